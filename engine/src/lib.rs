@@ -1,0 +1,10 @@
+//! Everything Ferrule decides, as functions of their inputs. The caller brings the bytes, the
+//! state and the time, so any decision can be made again later with the same result.
+
+mod digest;
+pub mod json;
+#[cfg(test)]
+mod testing;
+pub mod text;
+
+pub use digest::Digest;
