@@ -1,0 +1,107 @@
+//! Keeps all streams together within the size limit by removing the oldest closed segments.
+
+use std::{
+    fs::{self, File, TryLockError},
+    io::{self, BufRead, BufReader, Read, Write},
+    path::Path,
+    time::SystemTime,
+};
+
+use ferrule_engine::chain::{Link, Record};
+
+use super::layout::{LOCK, PRUNED, Segment, Stream, if_present};
+use crate::home::private_file;
+
+/// What a stream's two checkpoints may take.
+const CHECKPOINT_BYTES: u64 = 256;
+const MAX_ANCHOR_BYTES: u64 = 1024;
+
+pub(super) enum Pruned {
+    Done,
+    /// Another process is pruning, verifying or exporting.
+    Later,
+}
+
+/// How much of the limit is left free for what is written before the next round.
+pub(super) fn headroom(max_bytes: u64) -> u64 {
+    max_bytes / 16
+}
+
+struct Closed<'a> {
+    stream: &'a Stream,
+    segment: Segment,
+    next: Option<Segment>,
+    bytes: u64,
+    written: SystemTime,
+}
+
+pub(super) fn prune(root: &Path, max_bytes: u64) -> io::Result<Pruned> {
+    let Some(lock) = if_present(private_file().create(true).open(root.join(LOCK)))? else {
+        return Ok(Pruned::Done);
+    };
+    match lock.try_lock() {
+        Ok(()) => {}
+        Err(TryLockError::WouldBlock) => return Ok(Pruned::Later),
+        Err(TryLockError::Error(error)) => return Err(error),
+    }
+    let streams = Stream::all(root)?;
+    let mut closed = Vec::new();
+    let mut total = 0;
+    for stream in &streams {
+        total += measure(stream, &mut closed)?;
+    }
+    closed.sort_by_key(|closed| closed.written);
+    for oldest in closed {
+        if total <= max_bytes - headroom(max_bytes) {
+            break;
+        }
+        total = total.saturating_sub(remove(&oldest)?);
+    }
+    Ok(Pruned::Done)
+}
+
+/// Returns the stream's size, and adds the segments that nobody writes any more to `closed`.
+fn measure<'a>(stream: &'a Stream, closed: &mut Vec<Closed<'a>>) -> io::Result<u64> {
+    // Asked first: a stream that has ended by now starts no segment after the listing.
+    let live = stream.is_live()?;
+    let mut total = CHECKPOINT_BYTES;
+    let mut written = SystemTime::UNIX_EPOCH;
+    let mut segments = stream.segments()?.into_iter().peekable();
+    while let Some(segment) = segments.next() {
+        let Some(file) = if_present(fs::metadata(&segment.path))? else { continue };
+        total += file.len();
+        // A stream loses its segments in order, even if the clock went back.
+        written = written.max(file.modified()?);
+        let next = segments.peek().cloned();
+        if next.is_some() || !live {
+            closed.push(Closed { stream, segment, next, bytes: file.len(), written });
+        }
+    }
+    Ok(total)
+}
+
+/// Returns how many bytes were freed.
+fn remove(closed: &Closed<'_>) -> io::Result<u64> {
+    let Closed { stream, segment, next, bytes, .. } = closed;
+    let Some(next) = next else { return stream.remove().map(|()| bytes + CHECKPOINT_BYTES) };
+    // The next segment may be so new that its anchor is not written yet.
+    let Some(boundary) = anchor(next)? else { return Ok(0) };
+    let before = stream.read_checkpoint(PRUNED).ok().flatten().unwrap_or_default();
+    if segment.first_seq > before.seq.saturating_add(1) {
+        // The new boundary is about to cover the gap, so this is the last chance to tell of it.
+        let (id, seq) = (&stream.id, segment.first_seq);
+        let _ =
+            writeln!(io::stderr(), "ferrule: journal stream {id} had lost records before {seq}");
+    }
+    stream.write_checkpoint(PRUNED, boundary)?;
+    stream.sync_names()?;
+    fs::remove_file(&segment.path)?;
+    Ok(*bytes)
+}
+
+fn anchor(segment: &Segment) -> io::Result<Option<Link>> {
+    let mut line = Vec::new();
+    BufReader::new(File::open(&segment.path)?.take(MAX_ANCHOR_BYTES))
+        .read_until(b'\n', &mut line)?;
+    Ok(line.strip_suffix(b"\n").and_then(Record::parse).and_then(|record| record.anchor()))
+}
