@@ -4,6 +4,8 @@
 pub mod chain;
 mod digest;
 pub mod json;
+pub mod redact;
+pub mod secrets;
 #[cfg(test)]
 mod testing;
 pub mod text;

@@ -1,0 +1,208 @@
+//! Secrets inside base64 and percent-encoding.
+
+use std::ops::Range;
+
+use super::{Scan, Secret, UNBOUNDED, is_base64, is_word};
+
+const NOT_BASE64: u8 = 0xff;
+
+#[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
+static SEXTETS: [u8; 256] = {
+    let alphabet = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+    let mut table = [NOT_BASE64; 256];
+    let mut value = 0;
+    while value < 64 {
+        table[alphabet[value] as usize] = value as u8;
+        value += 1;
+    }
+    (table[b'-' as usize], table[b'_' as usize]) = (62, 63);
+    table
+};
+
+/// For each byte, the places in three groups of four where it could stand if they encode ASCII.
+/// Matching this pattern bit-parallel tries all four alignments at once, without decoding.
+#[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
+static TEXT_PLACES: [u16; 256] = {
+    let mut table = [0; 256];
+    let mut byte = 0;
+    while byte < 256 {
+        let value = SEXTETS[byte];
+        if value != NOT_BASE64 {
+            let first = matches!(value, 2 | 3 | 8..32) as u16;
+            table[byte] = 0x111
+                * (first | ((value & 8 == 0) as u16) << 1 | ((value & 2 == 0) as u16) << 2 | 8);
+        }
+        byte += 1;
+    }
+    table
+};
+const PATTERN_LENGTH: usize = 12;
+
+#[inline]
+pub(super) fn sextet(b: u8) -> Option<u8> {
+    SEXTETS.get(usize::from(b)).copied().filter(|&value| value != NOT_BASE64)
+}
+
+#[derive(Default)]
+struct TextPattern(u16);
+
+impl TextPattern {
+    /// Whether the twelve characters that end with `b` could encode ASCII.
+    #[inline]
+    fn ends_with(&mut self, b: u8) -> bool {
+        self.0 = (self.0 << 1 | 1) & TEXT_PLACES.get(usize::from(b)).copied().unwrap_or(0);
+        self.0 >> (PATTERN_LENGTH - 1) != 0
+    }
+}
+
+fn decode_group(group: &[u8]) -> impl Iterator<Item = u8> {
+    let value = |at: usize| u32::from(group.get(at).and_then(|&b| sextet(b)).unwrap_or(0));
+    let [_, bytes @ ..] =
+        (value(0) << 18 | value(1) << 12 | value(2) << 6 | value(3)).to_be_bytes();
+    bytes.into_iter().take(group.len() * 3 / 4)
+}
+
+fn is_text(b: u8) -> bool {
+    matches!(b, b' '..=b'~' | b'\t' | b'\n' | b'\r')
+}
+
+/// Whether this is the base64 of `user:password`.
+pub(super) fn is_user_and_password(value: &[u8]) -> bool {
+    let value = value.split(|&b| !is_base64(b)).next().unwrap_or_default();
+    let decoded = || value.chunks(4).flat_map(decode_group);
+    value.len() >= 7 && decoded().all(is_text) && decoded().any(|b| b == b':')
+}
+
+impl Scan<'_> {
+    fn inside(&self, decoded: &[u8]) -> Vec<Secret> {
+        let encodings_left = self.encodings_left - 1;
+        Scan { encodings_left, ..Scan::new(decoded, self.wanted, self.inert_only) }.run()
+    }
+
+    /// Looks through the run of base64 at `start`, over line breaks, and returns its end.
+    pub(super) fn base64(&mut self, start: usize) -> usize {
+        if self.encodings_left == 0 {
+            return UNBOUNDED;
+        }
+        let (mut pattern, mut may_hold_text) = (TextPattern::default(), false);
+        let (mut line, mut end) = (start, start);
+        loop {
+            for &b in self.from(line).iter().take_while(|&&b| sextet(b).is_some()) {
+                may_hold_text |= pattern.ends_with(b);
+                end += 1;
+            }
+            let Some(next) = self.wrapped_line(line..end) else { break };
+            (line, end) = (next, next);
+        }
+        if may_hold_text {
+            self.decode_base64(start..self.forward(end, 2, |b| b == b'='));
+        }
+        end
+    }
+
+    /// Where the next line starts, if `line` looks like one that an encoder wrapped.
+    fn wrapped_line(&self, line: Range<usize>) -> Option<usize> {
+        let next = match self.from(line.end) {
+            [b'\n', ..] => line.end + 1,
+            [b'\r', b'\n', ..] | [b'\\', b'n', ..] => line.end + 2,
+            _ => return None,
+        };
+        let next = self.forward(next, 16, |b| b == b' ');
+        let is_full = line.len() >= 60 || (line.len() >= 16 && line.len().is_multiple_of(4));
+        (is_full && is_base64(self.byte(next))).then_some(next)
+    }
+
+    fn decode_base64(&mut self, run: Range<usize>) {
+        // The characters without line breaks, and where each line starts in them and in the text.
+        let (mut joined, mut lines) = (Vec::with_capacity(run.len()), Vec::new());
+        let mut next_line = Some(run.start);
+        while let Some(start) = next_line {
+            let line = start..self.forward(start, UNBOUNDED, |b| sextet(b).is_some());
+            lines.push((joined.len(), start));
+            joined.extend_from_slice(self.slice(line.clone()));
+            next_line = self.wrapped_line(line);
+        }
+        let in_text = |at: usize| {
+            let line = lines.partition_point(|&(start, _)| start <= at).saturating_sub(1);
+            lines.get(line).map_or(run.start, |(start, in_text)| in_text + at - start)
+        };
+
+        let (mut pattern, mut decoded) = (TextPattern::default(), Vec::new());
+        let mut reached_by_alignment = [0; 4];
+        for (at, &b) in joined.iter().enumerate() {
+            if !pattern.ends_with(b) {
+                continue;
+            }
+            let text_start = at + 1 - PATTERN_LENGTH;
+            let reached = reached_by_alignment.get_mut(text_start % 4);
+            let Some(reached) = reached.filter(|reached| text_start >= **reached) else { continue };
+            // The text may begin in the group before, and end in the first that is not all text.
+            let first = text_start.checked_sub(4).unwrap_or(text_start);
+            decoded.clear();
+            *reached = first;
+            for group in joined.get(first..).unwrap_or_default().chunks(4) {
+                decoded.extend(decode_group(group));
+                *reached += 4;
+                if *reached > text_start && !decoded.iter().rev().take(3).all(|&b| is_text(b)) {
+                    break;
+                }
+            }
+            for Secret { kind, range } in self.inside(&decoded) {
+                let own = in_text(first + range.start * 4 / 3)
+                    ..in_text(first + (range.end * 4).div_ceil(3) - 1) + 1;
+                self.found
+                    .push(Secret { kind, range: if self.inert_only { own } else { run.clone() } });
+            }
+        }
+    }
+
+    /// Looks at the `%` at `at`, and returns the end of its run.
+    pub(super) fn percent_encoded(&mut self, at: usize) -> usize {
+        if self.encodings_left == 0 || escape(self.from(at)).is_none() {
+            return at;
+        }
+        let within =
+            |b: u8| is_word(b) || matches!(b, b'%' | b'.' | b'~' | b'+' | b'/' | b'!' | b'*');
+        let run = self.backward(at, UNBOUNDED, within)..self.forward(at, UNBOUNDED, within);
+        let text = self.slice(run.clone());
+        // A plus is a space in a form, and itself elsewhere.
+        for &plus in b"+ ".iter().take(1 + usize::from(text.contains(&b'+'))) {
+            let decoded: Vec<u8> = unescaped(text, plus).map(|(_, b)| b).collect();
+            let mut offsets =
+                unescaped(text, plus).map(|(offset, _)| run.start + offset).enumerate().peekable();
+            let mut in_text = |wanted: usize| {
+                while offsets.next_if(|&(index, _)| index < wanted).is_some() {}
+                offsets.peek().map_or(run.end, |&(_, offset)| offset)
+            };
+            for Secret { kind, range } in self.inside(&decoded) {
+                let range = if self.inert_only {
+                    in_text(range.start)..in_text(range.end)
+                } else {
+                    run.clone()
+                };
+                self.found.push(Secret { kind, range });
+            }
+        }
+        run.end
+    }
+}
+
+fn escape(text: &[u8]) -> Option<u8> {
+    let &[b'%', high, low, ..] = text else { return None };
+    Some((char::from(high).to_digit(16)? << 4 | char::from(low).to_digit(16)?) as u8)
+}
+
+/// Each decoded byte, after the offset that it came from.
+fn unescaped(text: &[u8], plus: u8) -> impl Iterator<Item = (usize, u8)> {
+    let mut next = 0;
+    std::iter::from_fn(move || {
+        let (at, rest) = (next, text.get(next..)?);
+        let (length, byte) = match (escape(rest), *rest.first()?) {
+            (Some(byte), _) => (3, byte),
+            (None, b'+') => (1, plus),
+            (None, byte) => (1, byte),
+        };
+        next += length;
+        Some((at, byte))
+    })
+}
