@@ -1,0 +1,126 @@
+//! The one reader for files that people write, and the problems it reports about them.
+
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use serde::de::DeserializeOwned;
+use serde_saphyr::{Error, Location, MessageFormatter, UserMessageFormatter};
+
+pub const MAX_BYTES: usize = 4 << 20;
+
+/// Something wrong with a file, or suspect about it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    pub is_error: bool,
+    pub message: String,
+    pub help: Option<String>,
+    /// Bytes of the decoded text.
+    pub span: Range<usize>,
+}
+
+impl Problem {
+    pub(crate) fn error(span: Range<usize>, message: impl Into<String>) -> Self {
+        Self { is_error: true, message: message.into(), help: None, span }
+    }
+
+    pub(crate) fn help(self, help: impl Into<String>) -> Self {
+        Self { help: Some(help.into()), ..self }
+    }
+}
+
+pub struct Document {
+    text: String,
+    too_large: bool,
+    /// Bytes that were not UTF-8 now stand as U+FFFD.
+    repaired: bool,
+}
+
+impl Document {
+    /// Takes UTF-8 or UTF-16, with or without a byte-order mark.
+    pub fn decode(bytes: &[u8]) -> Self {
+        let too_large = bytes.len() > MAX_BYTES;
+        let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+            let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+            (String::from_utf16_lossy(&units), false)
+        };
+        let (text, repaired) = match bytes {
+            _ if too_large => (String::new(), false),
+            [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
+            [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
+            _ => (String::from_utf8_lossy(bytes).into_owned(), str::from_utf8(bytes).is_err()),
+        };
+        Self { text: text.trim_start_matches('\u{feff}').to_owned(), too_large, repaired }
+    }
+
+    /// Reads YAML, and so JSON too.
+    pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        if self.too_large {
+            let message = format!("the file is over the limit of {} MiB", MAX_BYTES >> 20);
+            return Err(Problem::error(0..0, message));
+        }
+        if self.repaired {
+            self.refuse_damage_outside_comments()?;
+        }
+        serde_saphyr::from_str(&self.text).map_err(|error| explain(error.without_snippet()))
+    }
+
+    /// Guessing the code page of a name or a path could make a rule miss. In a comment it
+    /// makes no difference, which shows as the same data under another guess.
+    fn refuse_damage_outside_comments(&self) -> Result<(), Problem> {
+        let read = |text: &str| serde_saphyr::from_str::<serde_json::Value>(text).ok();
+        let as_is = read(&self.text);
+        let matters = |end: usize| {
+            let (before, after) = self.text.split_at_checked(end).unwrap_or_default();
+            read(&(before.replace('\u{fffd}', "x") + after)) != as_is
+        };
+        let spans = self.text.match_indices('\u{fffd}').map(|(at, mark)| at..at + mark.len());
+        let spans: Vec<Range<usize>> = spans.collect();
+        match spans.get(spans.partition_point(|span| !matters(span.end))) {
+            None => Ok(()),
+            Some(span) => Err(Problem::error(span.clone(), "this text is not UTF-8")
+                .help("save the file as UTF-8")),
+        }
+    }
+
+    /// The problem with its line, a caret and the help, for a terminal.
+    pub fn render(&self, path: &str, problem: &Problem) -> String {
+        let within = |at: usize| self.text.floor_char_boundary(at);
+        let span = within(problem.span.start)..within(problem.span.end);
+        let source =
+            Snippet::source(&self.text).path(path).annotation(AnnotationKind::Primary.span(span));
+        let level = if problem.is_error { Level::ERROR } else { Level::WARNING };
+        let help = problem.help.iter().map(|help| Level::HELP.message(help));
+        Renderer::plain()
+            .render(&[level.primary_title(&problem.message).element(source).elements(help)])
+    }
+}
+
+pub(crate) fn span(location: Location) -> Range<usize> {
+    let span = location.span();
+    let start = span.byte_offset().unwrap_or(span.offset()) as usize;
+    start..start + span.byte_len().unwrap_or(span.len()) as usize
+}
+
+fn explain(error: &Error) -> Problem {
+    let at = error.location().map(span).unwrap_or_default();
+    let unknown = |what: &str, word: &str, known: &[&str]| {
+        let problem = Problem::error(at.clone(), format!("unknown {what} `{word}`"));
+        match nearest(word, known) {
+            Some(nearest) => problem.help(format!("did you mean `{nearest}`?")),
+            None => problem,
+        }
+    };
+    match error {
+        Error::SerdeUnknownField { field, expected, .. } => unknown("key", field, expected),
+        Error::SerdeUnknownVariant { variant, expected, .. } => {
+            unknown("value", variant, expected).help(format!("use one of: {}", expected.join(", ")))
+        }
+        _ => Problem::error(at.clone(), UserMessageFormatter.format_message(error)),
+    }
+}
+
+pub(crate) fn nearest<'a>(word: &str, known: &[&'a str]) -> Option<&'a str> {
+    let word = word.to_lowercase();
+    let likeness = |known: &str| strsim::normalized_damerau_levenshtein(&word, known);
+    known.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+}
