@@ -1,1 +1,47 @@
-fn main() {}
+//! The `ferrule` command: a file per subcommand, with argument parsing and printing only.
+
+mod demo;
+
+use std::{error::Error, io::Write, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+
+/// A policy proxy between AI agents and their MCP servers
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Examples:
+  ferrule demo
+  ferrule proxy --policy policy.yaml -- npx -y @modelcontextprotocol/server-filesystem .
+
+Exit codes: 0 done, 1 the check said no, 2 bad usage or input. State is kept under $FERRULE_HOME."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run an agent, the proxy and a server, and check what happens
+    #[command(after_help = "Example:\n  ferrule demo")]
+    Demo(demo::Args),
+    Proxy(Box<ferrule_proxy::ProxyArgs>),
+}
+
+fn main() -> ExitCode {
+    if let Some(code) = ferrule_proxy::keep_child_if_asked() {
+        return code;
+    }
+    run(Cli::parse().command).unwrap_or_else(|error| {
+        let _ = writeln!(std::io::stderr(), "ferrule: {error}");
+        ExitCode::from(2)
+    })
+}
+
+fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
+    match command {
+        Command::Demo(args) => demo::run(args),
+        Command::Proxy(args) => Ok(ferrule_proxy::run(*args)),
+    }
+}

@@ -1,0 +1,61 @@
+//! The one gate that every message passes, whatever the transports on either side.
+
+mod admit;
+mod catalog;
+mod cleared;
+mod deliver;
+mod record;
+mod session;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
+
+pub(crate) use admit::{Admission, Arrival, Peers};
+use catalog::Catalog;
+pub(crate) use cleared::{Cleared, Request};
+pub(crate) use deliver::{Delivery, Inbound, Topic};
+use ferrule_engine::Policy;
+pub(crate) use record::{Identity, Outcome};
+pub(crate) use session::Session;
+
+use crate::{journal::Journal, limits::Limits};
+
+/// What all clients of one server share.
+pub(crate) struct Gate {
+    pub(crate) limits: Limits,
+    identity: Identity,
+    policy: Policy,
+    journal: Arc<Journal>,
+    catalog: Catalog,
+    /// Whether the server is on HTTP and its client is not, so that headers must be derived.
+    derives_headers: bool,
+    journal_failing: AtomicBool,
+}
+
+impl Gate {
+    pub(crate) fn new(
+        identity: Identity,
+        policy: Policy,
+        journal: Arc<Journal>,
+        limits: Limits,
+        derives_headers: bool,
+    ) -> Self {
+        Self {
+            limits,
+            identity,
+            policy,
+            journal,
+            catalog: Catalog::default(),
+            derives_headers,
+            journal_failing: AtomicBool::new(false),
+        }
+    }
+
+    /// A proxy that is not ready gets no calls, so here the journal is tried again.
+    pub(crate) fn is_ready(&self) -> bool {
+        !self.journal_failing.load(Ordering::Relaxed)
+            || self.append("resumed", &self.identity).is_some()
+    }
+}

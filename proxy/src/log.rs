@@ -1,0 +1,24 @@
+//! Notes for the person running the proxy. They go to stderr, since stdout may be the protocol.
+
+use std::io::Write;
+
+use ferrule_engine::{redact, text};
+
+const MAX_NOTE_BYTES: usize = 8 << 10;
+
+macro_rules! note {
+    ($($format:tt)*) => { $crate::log::line("ferrule: ", &format!($($format)*)) };
+}
+pub(crate) use note;
+
+/// Writes one line that may hold an agent's or a server's text.
+pub(crate) fn line(label: &str, message: &str) {
+    let redacted = redact::text(message);
+    block(&format!("{label}{}", text::visible(text::prefix(&redacted, MAX_NOTE_BYTES))));
+}
+
+/// Writes text that is already fit for a terminal.
+pub(crate) fn block(text: &str) {
+    // With stderr gone there is nobody left to tell.
+    let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
+}

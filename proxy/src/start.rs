@@ -1,0 +1,179 @@
+//! Putting a proxy together from its command line, and running it to its end.
+
+use std::{env, ffi::OsString, fs, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
+
+use http::{HeaderMap, HeaderValue};
+use tokio::net::TcpListener;
+
+use crate::{
+    Home, ProxyArgs, args, authority,
+    gate::{Gate, Identity},
+    journal::{self, Journal},
+    log::{self, note},
+    platform::{self, ServerCommand},
+    transport::{
+        Target,
+        listener::{self, Access},
+        stdio,
+        upstream::Upstream,
+    },
+};
+
+const TOKEN_VARIABLE: &str = "FERRULE_CLIENT_TOKEN";
+
+pub fn run(args: ProxyArgs) -> ExitCode {
+    // One thread: a call is microseconds of work, less than handing it to another core costs.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let ended = runtime.map_err(|error| error.to_string()).and_then(|runtime| {
+        let mut journal = None;
+        let ended = runtime.block_on(async {
+            let proxy = Proxy::assemble(args)?;
+            journal = Some(proxy.journal.clone());
+            // As a task, since waking the future that `block_on` drives costs a system call.
+            tokio::spawn(proxy.serve()).await.map_err(|error| error.to_string())?
+        });
+        // Dropping the tasks records the outcome of calls that were still open.
+        runtime.shutdown_background();
+        journal.inspect(|journal| journal.close());
+        ended
+    });
+    ExitCode::from(ended.unwrap_or_else(|message| {
+        log::block(&format!("ferrule: {message}"));
+        2
+    }))
+}
+
+struct Proxy {
+    gate: Arc<Gate>,
+    journal: Arc<Journal>,
+    target: Target,
+    listen: Option<(SocketAddr, Access)>,
+}
+
+impl Proxy {
+    fn assemble(args: ProxyArgs) -> Result<Self, String> {
+        let policy = authority::load_policy(&args.policy)?;
+        let listen = args
+            .listen
+            .map(|address| access(&args, address).map(|access| (address, access)))
+            .transpose()?;
+        let (target, default_name) = match &args.upstream {
+            Some(url) => {
+                let url = args::upstream_url(url)?;
+                let host = url.host().unwrap_or_default().to_owned();
+                (
+                    Target::Url(Arc::new(Upstream::new(
+                        url,
+                        args.ca_file.as_deref(),
+                        own_headers(&args)?,
+                    )?)),
+                    host,
+                )
+            }
+            None => (
+                Target::Command(Arc::new(ServerCommand::new(args.command.clone())?)),
+                program_name(&args.command),
+            ),
+        };
+        if args.name.is_none()
+            && let Some(pattern) = policy.restrictions_for_other_servers(&default_name).first()
+        {
+            note!(
+                "`{pattern}` does not apply here, as this server goes by `{default_name}`; name it with --name"
+            );
+        }
+        let home = Home::locate().map_err(|error| error.to_string())?;
+        let options = journal::Options { fsync: args.fsync, max_bytes: args.journal_size as u64 };
+        let journal = Arc::new(Journal::open(&home, options).map_err(|error| error.to_string())?);
+        let identity = Identity {
+            run: crate::id::new("run")?,
+            agent: args.agent,
+            server: args.name.unwrap_or(default_name),
+        };
+        let derives_headers = listen.is_none() && args.upstream.is_some();
+        let gate =
+            Arc::new(Gate::new(identity, policy, journal.clone(), args.limits, derives_headers));
+        Ok(Self { gate, journal, target, listen })
+    }
+
+    async fn serve(self) -> Result<u8, String> {
+        let shutdown = platform::shutdown_signal().map_err(|error| error.to_string())?;
+        let Some((address, access)) = self.listen else {
+            return stdio::serve(self.gate, self.target, shutdown).await;
+        };
+        let socket = TcpListener::bind(address)
+            .await
+            .map_err(|error| format!("cannot listen on {address}: {error}"))?;
+        note!("listening on http://{}/mcp", socket.local_addr().unwrap_or(address));
+        listener::serve(socket, self.gate, self.target, access, shutdown).await;
+        Ok(0)
+    }
+}
+
+fn access(args: &ProxyArgs, address: SocketAddr) -> Result<Access, String> {
+    let token = match &args.token_file {
+        Some(path) => Some(secret_in_file(path)?),
+        None => env::var(TOKEN_VARIABLE)
+            .ok()
+            .map(|token| token.trim().to_owned())
+            .filter(|token| !token.is_empty()),
+    };
+    if token.is_none() && !address.ip().is_loopback() {
+        return Err(format!(
+            "other machines can reach {address}, so clients need a token; give one with --token-file or {TOKEN_VARIABLE}"
+        ));
+    }
+    Ok(Access::new(token.as_deref(), args.allow_host.clone(), args.allow_origin.clone()))
+}
+
+fn own_headers(args: &ProxyArgs) -> Result<HeaderMap, String> {
+    let from_variables = args.header_env.iter().map(|(name, variable)| {
+        (
+            name,
+            env::var(variable)
+                .map_err(|_| format!("the variable that --header-env names for {name} is not set")),
+        )
+    });
+    let from_files =
+        args.header_file.iter().map(|(name, path)| (name, secret_in_file(Path::new(path))));
+    let header = |(name, value): (&http::HeaderName, Result<String, String>)| {
+        let mut value = HeaderValue::try_from(value?.trim())
+            .map_err(|_| format!("the value for the {name} header must be one line of text"))?;
+        value.set_sensitive(true);
+        Ok((name.clone(), value))
+    };
+    from_variables.chain(from_files).map(header).collect()
+}
+
+fn secret_in_file(path: &Path) -> Result<String, String> {
+    let text = fs::read_to_string(path)
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let secret = text.trim_start_matches('\u{feff}').trim();
+    if secret.is_empty() {
+        Err(format!("{} is empty", path.display()))
+    } else {
+        Ok(secret.to_owned())
+    }
+}
+
+/// The program, or what it launches: `npx -y @scope/server-git@2` goes by `server-git`.
+fn program_name(command: &[OsString]) -> String {
+    let launchers = [
+        "npx", "bunx", "uvx", "uv", "run", "pipx", "node", "deno", "bun", "python", "python3",
+        "env",
+    ];
+    let words = command
+        .iter()
+        .map(|word| word.to_string_lossy())
+        .filter(|word| !word.starts_with('-') && !word.contains('='));
+    let mut names = words.map(|word| {
+        word.rsplit('/')
+            .next()
+            .and_then(|name| name.split(['@', ' ']).next())
+            .unwrap_or_default()
+            .to_owned()
+    });
+    names
+        .find(|name| !name.is_empty() && !launchers.contains(&name.as_str()))
+        .unwrap_or_else(|| "server".into())
+}

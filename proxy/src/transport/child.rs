@@ -1,0 +1,157 @@
+//! A server that is a child process.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use tokio::{
+    process::{ChildStdin, ChildStdout},
+    sync::{Mutex, mpsc, oneshot},
+    task::JoinHandle,
+    time::timeout,
+};
+
+use super::{
+    lines::{self, Lines},
+    wire::{Inlet, Outbound, QUEUE},
+};
+use crate::{
+    gate::Cleared,
+    mcp::Fault,
+    platform::{Process, ServerCommand},
+};
+
+/// How long a server whose output has ended may take to exit, and the other way round.
+const LAST_WORDS: Duration = Duration::from_millis(500);
+
+pub(super) struct Child {
+    command: Arc<ServerCommand>,
+    inlet: Inlet,
+    running: parking_lot::Mutex<Option<Running>>,
+    starting: Mutex<()>,
+}
+
+/// Dropping this stops the process.
+struct Running {
+    input: mpsc::Sender<Bytes>,
+    stop: oneshot::Sender<Duration>,
+    supervisor: JoinHandle<u8>,
+}
+
+impl Child {
+    pub(super) fn new(command: Arc<ServerCommand>, inlet: Inlet) -> Self {
+        Self { command, inlet, running: parking_lot::Mutex::new(None), starting: Mutex::new(()) }
+    }
+
+    pub(super) async fn send(&self, cleared: Cleared) {
+        if !cleared.cancels.is_empty()
+            && cleared.requests.is_empty()
+            && self.current_input().is_none()
+        {
+            return;
+        }
+        let sent = match self.input_for(cleared.starts_session).await {
+            Ok(input) => input
+                .send(cleared.bytes())
+                .await
+                .map_err(|_| Fault::unreachable("it has stopped reading")),
+            Err(fault) => Err(fault),
+        };
+        if let Err(fault) = sent {
+            self.inlet.fail(&cleared.requests, &fault).await;
+        }
+    }
+
+    /// The way to the process, which is started if need be.
+    pub(super) async fn input(&self) -> Result<mpsc::Sender<Bytes>, Fault> {
+        self.input_for(false).await
+    }
+
+    pub(super) fn rest(&self) {
+        self.running.lock().take();
+    }
+
+    pub(super) async fn stop(&self, grace: Duration) -> Option<u8> {
+        let _turn = timeout(grace, self.starting.lock()).await;
+        let Running { input, stop, supervisor } = self.running.lock().take()?;
+        drop(input);
+        let _ = stop.send(grace);
+        supervisor.await.ok()
+    }
+
+    async fn input_for(&self, greets_itself: bool) -> Result<mpsc::Sender<Bytes>, Fault> {
+        let _turn = self.starting.lock().await;
+        if let Some(input) = self.current_input() {
+            return Ok(input);
+        }
+        let (process, stdin, stdout) = self.command.spawn().map_err(Fault::unreachable)?;
+        let (input, frames) = mpsc::channel(QUEUE);
+        let (stop, stopped) = oneshot::channel();
+        tokio::spawn(feed(stdin, frames));
+        let supervisor = tokio::spawn(supervise(process, stdout, self.inlet.clone(), stopped));
+        *self.running.lock() = Some(Running { input: input.clone(), stop, supervisor });
+        if !greets_itself
+            && let Some((initialize, answer, initialized)) = self.inlet.session.greet_again()
+        {
+            let _ = input.send(initialize.bytes()).await;
+            let _ = timeout(self.inlet.session.gate.limits.call_timeout, answer).await;
+            let _ = input.send(initialized.bytes()).await;
+        }
+        Ok(input)
+    }
+
+    fn current_input(&self) -> Option<mpsc::Sender<Bytes>> {
+        let running = self.running.lock();
+        running
+            .as_ref()
+            .filter(|running| !running.stop.is_closed())
+            .map(|running| running.input.clone())
+    }
+}
+
+async fn feed(mut stdin: ChildStdin, mut frames: mpsc::Receiver<Bytes>) {
+    while let Some(frame) = frames.recv().await {
+        if lines::write(&mut stdin, frame).await.is_err() {
+            return;
+        }
+    }
+}
+
+/// Sees the process to its end, and returns its exit code.
+async fn supervise(
+    mut process: Process,
+    stdout: ChildStdout,
+    inlet: Inlet,
+    mut stopped: oneshot::Receiver<Duration>,
+) -> u8 {
+    let mut output = tokio::spawn(read_output(stdout, inlet.clone()));
+    let asked_to_stop = tokio::select! {
+        grace = &mut stopped => Some(grace),
+        _ = &mut output => None,
+        () = process.exited() => None,
+    };
+    let code = process.end(asked_to_stop.clone().and_then(Result::ok).unwrap_or(LAST_WORDS)).await;
+    // What it wrote before it ended is still owed to the client.
+    if !output.is_finished() && timeout(LAST_WORDS * 4, &mut output).await.is_err() {
+        output.abort();
+    }
+    let why = match asked_to_stop {
+        // It had nothing open, and what is open now belongs to its successor.
+        Some(Err(_)) => return code,
+        Some(Ok(_)) => "the server was stopped".to_owned(),
+        None => format!("the server closed its output and exited with code {code}"),
+    };
+    let unanswered = inlet.session.unanswered();
+    drop(stopped);
+    inlet.fail(&unanswered, &Fault::lost(why)).await;
+    if asked_to_stop.is_none() {
+        inlet.pass(Outbound::Exited(code)).await;
+    }
+    code
+}
+
+async fn read_output(mut stdout: ChildStdout, inlet: Inlet) {
+    let mut lines = Lines::new(inlet.session.gate.limits.max_message_size);
+    while let Ok(Some(received)) = lines.read(&mut stdout).await {
+        inlet.receive(received).await;
+    }
+}

@@ -1,0 +1,393 @@
+//! HTTP to HTTP: each exchange passes with its status, headers and event ids, and the sessions
+//! are the server's own.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use super::respond::{self, Responder};
+use crate::{
+    gate::{Admission, Arrival, Cleared, Gate, Inbound, Outcome, Peers, Request, Session},
+    mcp::{Fault, Id, mirror, write},
+    transport::{
+        Received, bridge, sse,
+        upstream::{EVENT_STREAM, Events, Upstream, has_type, read_body},
+        wire::through_gate,
+    },
+};
+
+const CANCEL_WAIT: Duration = Duration::from_secs(5);
+/// Sessions with an open request or stream. Past this, one is tracked within its request only.
+const MAX_TRACKED_SESSIONS: usize = 10_000;
+
+pub(super) struct Relay {
+    gate: Arc<Gate>,
+    upstream: Arc<Upstream>,
+    /// A legacy session's cancellations and resumed answers come in other exchanges.
+    sessions: Mutex<HashMap<HeaderValue, Arc<Session>>>,
+    open_posts: AtomicUsize,
+}
+
+/// The server speaks only HTTP+SSE, which cannot be relayed. The request is still unanswered.
+pub(super) struct OldTransport(pub(super) Responder);
+
+/// One request from the client, and the gate session that it belongs to.
+struct Exchange<'a> {
+    upstream: &'a Upstream,
+    session: Arc<Session>,
+    client_headers: &'a HeaderMap,
+}
+
+enum Ending {
+    Answered(Response<respond::Body>),
+    StreamEnded,
+    ClientGone,
+    TimedOut,
+    Failed(Fault),
+    OldTransport,
+}
+
+impl Relay {
+    pub(super) fn new(gate: Arc<Gate>, upstream: Arc<Upstream>) -> Self {
+        Self { gate, upstream, sessions: Mutex::default(), open_posts: AtomicUsize::new(0) }
+    }
+
+    pub(super) async fn post(
+        &self,
+        headers: &HeaderMap,
+        frame: Bytes,
+        responder: Responder,
+    ) -> Result<(), OldTransport> {
+        self.open_posts.fetch_add(1, Ordering::Relaxed);
+        let posted = self.exchange(headers).post(frame, responder).await;
+        self.open_posts.fetch_sub(1, Ordering::Relaxed);
+        posted
+    }
+
+    pub(super) async fn bodiless(
+        &self,
+        method: Method,
+        headers: HeaderMap,
+        mut responder: Responder,
+    ) {
+        let exchange = self.exchange(&headers);
+        let wait = self.gate.limits.call_timeout;
+        let response = tokio::select! {
+            response = timeout(wait, self.upstream.bodiless(method, exchange.forwarded_headers())) => response,
+            () = responder.gone() => return,
+        };
+        let ending = match response.unwrap_or(Err(Fault::timeout(wait))) {
+            Ok(response) => exchange.pass_on(response, &[], &mut responder, &mut false).await,
+            Err(fault) => Ending::Failed(fault),
+        };
+        match ending {
+            Ending::Answered(response) => responder.finish(response).await,
+            Ending::Failed(fault) => {
+                responder
+                    .finish(respond::json(StatusCode::BAD_GATEWAY, fault.response(&Id::Null)))
+                    .await
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        self.open_posts.load(Ordering::Relaxed) > 0
+    }
+
+    pub(super) fn tidy(&self) {
+        self.sessions.lock().retain(|_, session| {
+            session.abandon(&session.overdue(true), Outcome::Unknown);
+            Arc::strong_count(session) > 1 || !session.is_idle()
+        });
+    }
+
+    fn exchange<'a>(&'a self, client_headers: &'a HeaderMap) -> Exchange<'a> {
+        let fresh = || Session::new(self.gate.clone());
+        let mut sessions = self.sessions.lock();
+        let session = match client_headers.get(mirror::SESSION) {
+            Some(id) if sessions.len() < MAX_TRACKED_SESSIONS => {
+                sessions.entry(id.clone()).or_insert_with(fresh).clone()
+            }
+            Some(id) => sessions.get(id).cloned().unwrap_or_else(fresh),
+            None => fresh(),
+        };
+        Exchange { upstream: &self.upstream, session, client_headers }
+    }
+}
+
+impl Exchange<'_> {
+    async fn post(&self, frame: Bytes, mut responder: Responder) -> Result<(), OldTransport> {
+        let arrival = Arrival::Http { headers: self.client_headers, last_hop: false };
+        let admission = tokio::select! {
+            biased;
+            admission = self.session.admit(frame, arrival, self) => admission,
+            () = responder.gone() => Admission::Nothing,
+        };
+        match admission {
+            Admission::Forward(cleared) => return self.forward(cleared, responder).await,
+            Admission::Answer(answer, status) => {
+                responder.finish(respond::json(status, answer)).await
+            }
+            Admission::Nothing => {}
+        }
+        Ok(())
+    }
+
+    async fn forward(
+        &self,
+        cleared: Cleared,
+        mut responder: Responder,
+    ) -> Result<(), OldTransport> {
+        let (session, requests) = (&self.session, &cleared.requests);
+        let mut resumable = false;
+        let passed = async {
+            let response = tokio::select! {
+                biased;
+                response = self.upstream.post(&self.upstream.url, self.forwarded_headers(), &cleared) => response,
+                () = responder.gone() => return Ending::ClientGone,
+            };
+            match response {
+                Ok(response)
+                    if cleared.starts_session
+                        && Box::pin(self.needs_old_transport(response.status())).await =>
+                {
+                    Ending::OldTransport
+                }
+                Ok(response) => {
+                    self.pass_on(response, requests, &mut responder, &mut resumable).await
+                }
+                Err(fault) => Ending::Failed(fault),
+            }
+        };
+        let ending = tokio::select! {
+            biased;
+            ending = passed => ending,
+            () = session.expiry(requests) => Ending::TimedOut,
+        };
+        let resumable = resumable && self.client_headers.contains_key(mirror::SESSION);
+        match ending {
+            Ending::Answered(response) => {
+                session.abandon(requests, Outcome::Error);
+                responder.finish(response).await;
+            }
+            Ending::StreamEnded | Ending::ClientGone if resumable => session.detach(requests),
+            Ending::StreamEnded if !session.awaits(requests) => {}
+            Ending::StreamEnded => {
+                self.fail(requests, &Fault::lost("the server closed its stream"), responder).await
+            }
+            // Before 2026-07-28, going away does not cancel.
+            Ending::ClientGone if requests.iter().any(|request| request.modern) => {
+                _ = session.abandon(requests, Outcome::Cancelled)
+            }
+            Ending::ClientGone => _ = session.abandon(requests, Outcome::Unknown),
+            Ending::Failed(fault) => self.fail(requests, &fault, responder).await,
+            Ending::TimedOut => {
+                self.fail(requests, &Fault::timeout(session.gate.limits.call_timeout), responder)
+                    .await;
+                for request in requests.iter().filter(|request| !request.modern) {
+                    let _ = timeout(
+                        CANCEL_WAIT,
+                        Box::pin(self.to_server(Session::cancellation(request, "timed out"))),
+                    )
+                    .await;
+                }
+            }
+            Ending::OldTransport => return Err(OldTransport(responder)),
+        }
+        Ok(())
+    }
+
+    async fn needs_old_transport(&self, status: StatusCode) -> bool {
+        bridge::may_be_old_transport(status)
+            && bridge::offers_old_transport(self.upstream, self.limit()).await
+    }
+
+    async fn pass_on(
+        &self,
+        response: Response<Incoming>,
+        requests: &[Request],
+        responder: &mut Responder,
+        resumable: &mut bool,
+    ) -> Ending {
+        let (head, body) = response.into_parts();
+        let headers = end_to_end(head.headers, &[]);
+        if head.status.is_success() && has_type(&headers, EVENT_STREAM) {
+            responder.headers = headers;
+            responder.begin_stream();
+            return self.pass_events(Events::new(body, self.limit()), responder, resumable).await;
+        }
+        let body = tokio::select! {
+            biased;
+            body = read_body(body, self.limit()) => body,
+            () = responder.gone() => return Ending::ClientGone,
+        };
+        let body = match body {
+            Ok(Received::Frame(body)) => body,
+            Ok(Received::Oversize(_)) => {
+                return Ending::Failed(Fault::too_large("The server's answer", self.limit()));
+            }
+            Err(cause) => return Ending::Failed(Fault::lost(cause)),
+        };
+        // An error page is no answer, and a client needs it as it is to fall back or sign in.
+        let body = match self.session.deliver(body.clone()) {
+            Inbound::Deliver(delivery) => delivery.frame,
+            Inbound::Consumed | Inbound::Noise
+                if head.status.is_success() && !self.session.awaits(requests) =>
+            {
+                Bytes::new()
+            }
+            Inbound::Consumed | Inbound::Noise => body,
+        };
+        if head.status.is_success() && self.session.awaits(requests) {
+            return Ending::Failed(Fault::lost(
+                "the server's response does not answer the request",
+            ));
+        }
+        Ending::Answered(respond::whole(head.status, headers, body))
+    }
+
+    async fn pass_events(
+        &self,
+        mut events: Events,
+        responder: &mut Responder,
+        resumable: &mut bool,
+    ) -> Ending {
+        loop {
+            let event = tokio::select! {
+                biased;
+                event = events.next() => event,
+                () = responder.gone() => return Ending::ClientGone,
+            };
+            let Some(mut event) = event else { return Ending::StreamEnded };
+            *resumable |= event.id.is_some();
+            let bytes = match event.data.take() {
+                None => event.unchanged(None),
+                Some(Received::Frame(frame)) if frame.is_empty() => event.unchanged(Some(frame)),
+                Some(received) => {
+                    let came = if let Received::Frame(frame) = &received {
+                        Some(frame.clone())
+                    } else {
+                        None
+                    };
+                    let goes = through_gate(&self.session, received).map(|delivery| delivery.frame);
+                    let same =
+                        |(came, goes): (&Bytes, &Bytes)| std::ptr::eq::<[u8]>(&**came, &**goes);
+                    if came.as_ref().zip(goes.as_ref()).is_some_and(same) {
+                        event.unchanged(goes)
+                    } else {
+                        event.with_data(goes)
+                    }
+                }
+            };
+            responder.event(bytes).await;
+        }
+    }
+
+    async fn fail(&self, requests: &[Request], fault: &Fault, mut responder: Responder) {
+        let mut answers: Vec<Bytes> =
+            self.session.fail(requests, fault).into_iter().map(|delivery| delivery.frame).collect();
+        if responder.is_streaming() {
+            for answer in answers {
+                responder.event(sse::message(answer)).await;
+            }
+            return;
+        }
+        let response = match answers.len() {
+            0 => respond::json(StatusCode::BAD_GATEWAY, fault.response(&Id::Null)),
+            1 => respond::json(fault.status_of_answer(), answers.swap_remove(0)),
+            _ => respond::json(fault.status_of_answer(), write::joined(&answers)),
+        };
+        responder.finish(response).await;
+    }
+
+    /// The client's token is for this proxy alone, and a compressed answer could not be read.
+    fn forwarded_headers(&self) -> HeaderMap {
+        let withheld = [
+            header::HOST,
+            header::AUTHORIZATION,
+            header::ORIGIN,
+            header::ACCEPT_ENCODING,
+            header::EXPECT,
+        ];
+        end_to_end(self.client_headers.clone(), &withheld)
+    }
+
+    fn limit(&self) -> usize {
+        self.session.gate.limits.max_message_size
+    }
+}
+
+impl Peers for Exchange<'_> {
+    async fn to_server(&self, request: Cleared) {
+        let mut headers = self.forwarded_headers();
+        remove_where(&mut headers, |name| {
+            name.as_str().starts_with("mcp-") && name != mirror::SESSION && name != mirror::VERSION
+        });
+        headers.extend(request.headers.clone());
+        let asked = async {
+            let response = self.upstream.post(&self.upstream.url, headers, &request).await?;
+            if has_type(response.headers(), EVENT_STREAM) {
+                let mut events = Events::new(response.into_body(), self.limit());
+                while self.session.awaits(&request.requests)
+                    && let Some(event) = events.next().await
+                {
+                    if let Some(Received::Frame(frame)) = event.data {
+                        self.session.deliver(frame);
+                    }
+                }
+            } else if let Ok(Received::Frame(frame)) =
+                read_body(response.into_body(), self.limit()).await
+            {
+                self.session.deliver(frame);
+            }
+            Ok(())
+        };
+        let wait = self.session.gate.limits.call_timeout;
+        let fault = timeout(wait, asked).await.unwrap_or(Err(Fault::timeout(wait))).err();
+        self.session.fail(
+            &request.requests,
+            &fault.unwrap_or_else(|| Fault::lost("the server did not answer")),
+        );
+    }
+}
+
+/// Without the headers that describe one connection, and those `withheld`.
+fn end_to_end(mut headers: HeaderMap, withheld: &[HeaderName]) -> HeaderMap {
+    let per_hop = [
+        "connection",
+        "keep-alive",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+        "content-length",
+        "alt-svc",
+    ];
+    remove_where(&mut headers, |name| {
+        // CGI-style servers read `mcp_name` as `mcp-name`, which would get round the check.
+        let disguised = name.as_str().starts_with("mcp")
+            && name.as_str().bytes().take("mcp-param-".len()).any(|b| b == b'_');
+        per_hop.contains(&name.as_str())
+            || name.as_str().starts_with("proxy-")
+            || withheld.contains(name)
+            || disguised
+    });
+    headers
+}
+
+fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    names.into_iter().for_each(|name| _ = headers.remove(name));
+}

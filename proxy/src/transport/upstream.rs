@@ -1,0 +1,223 @@
+//! The HTTP client for a server: pooled connections, TLS, and reading what comes back.
+
+use std::{error::Error, path::Path, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{HeaderMap, Method, Request, Response, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::{Body, Incoming};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+use rustls::{
+    ClientConfig, RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+
+use super::{Received, sse};
+use crate::{
+    gate::Cleared,
+    mcp::{Fault, Skimmer},
+};
+
+pub(super) const JSON: &str = "application/json";
+pub(super) const EVENT_STREAM: &str = "text/event-stream";
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const TCP_KEEP_ALIVE: Duration = Duration::from_secs(30);
+const MAX_REDIRECTS: usize = 3;
+const MAX_IDLE_CONNECTIONS: usize = 256;
+// A request sent just as the server closes an idle connection cannot be repeated safely, so
+// connections are dropped first: Node and uvicorn wait 5 s, load balancers with TLS 60 s.
+const POOL_IDLE: Duration = Duration::from_secs(4);
+const POOL_IDLE_TLS: Duration = Duration::from_secs(50);
+
+pub(crate) struct Upstream {
+    pub(super) url: Uri,
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    /// Credentials, which the client never sees.
+    own_headers: HeaderMap,
+}
+
+impl Upstream {
+    pub(crate) fn new(
+        url: Uri,
+        ca_file: Option<&Path>,
+        own_headers: HeaderMap,
+    ) -> Result<Self, String> {
+        let is_tls = url.scheme_str() == Some("https");
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        tcp.set_keepalive(Some(TCP_KEEP_ALIVE));
+        let tls = HttpsConnectorBuilder::new().with_tls_config(tls_config(is_tls, ca_file)?);
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(if is_tls { POOL_IDLE_TLS } else { POOL_IDLE })
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+            .build(tls.https_or_http().enable_http1().wrap_connector(tcp));
+        Ok(Self { url, client, own_headers })
+    }
+
+    pub(super) async fn post(
+        &self,
+        url: &Uri,
+        headers: HeaderMap,
+        frame: &Cleared,
+    ) -> Result<Response<Incoming>, Fault> {
+        self.send(Method::POST, url.clone(), headers, frame.bytes()).await
+    }
+
+    /// A GET or DELETE. Neither has a body, so neither can carry a call.
+    pub(super) async fn bodiless(
+        &self,
+        method: Method,
+        headers: HeaderMap,
+    ) -> Result<Response<Incoming>, Fault> {
+        self.send(method, self.url.clone(), headers, Bytes::new()).await
+    }
+
+    /// The URL that `reference` names, if it is on the server's own origin. Credentials go with
+    /// every request, so no other origin is ever contacted.
+    pub(super) fn same_origin(&self, reference: &[u8]) -> Option<Uri> {
+        let base = url::Url::parse(&self.url.to_string()).ok()?;
+        let target = base.join(str::from_utf8(reference).ok()?).ok()?;
+        (target.origin() == base.origin()).then(|| target.as_str().parse().ok())?
+    }
+
+    /// Redirects are followed here. A client that followed one would be past the proxy.
+    async fn send(
+        &self,
+        method: Method,
+        mut url: Uri,
+        mut headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Response<Incoming>, Fault> {
+        for (name, value) in &self.own_headers {
+            headers.insert(name, value.clone());
+        }
+        for _ in 0..=MAX_REDIRECTS {
+            let mut request = Request::new(Full::new(body.clone()));
+            *request.method_mut() = method.clone();
+            *request.uri_mut() = url;
+            *request.headers_mut() = headers.clone();
+            let response =
+                self.client.request(request).await.map_err(|error| match error.is_connect() {
+                    true => Fault::unreachable(root_cause(&error)),
+                    false => Fault::lost(root_cause(&error)),
+                })?;
+            let status = response.status();
+            if !status.is_redirection() {
+                return Ok(response);
+            }
+            let keeps_method =
+                matches!(status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
+            let location = response
+                .headers()
+                .get(header::LOCATION)
+                .filter(|_| keeps_method || method == Method::GET);
+            url = location.and_then(|location| self.same_origin(location.as_bytes())).ok_or_else(|| {
+                Fault::lost(format!("the server redirects ({status}) where Ferrule does not follow; give --upstream the final URL"))
+            })?;
+        }
+        Err(Fault::unreachable(format!("it redirects more than {MAX_REDIRECTS} times")))
+    }
+}
+
+/// Reading the system's roots takes milliseconds, which a plain HTTP server need not cost.
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc"
+)]
+fn tls_config(system_roots: bool, ca_file: Option<&Path>) -> Result<ClientConfig, String> {
+    let mut roots = RootCertStore::empty();
+    if system_roots {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    if let Some(path) = ca_file {
+        let certificates =
+            CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+        let certificates = certificates
+            .map_err(|error| format!("cannot read --ca-file {}: {error}", path.display()))?;
+        if roots.add_parsable_certificates(certificates).0 == 0 {
+            return Err(format!(
+                "--ca-file {} holds no certificate; it must be PEM",
+                path.display()
+            ));
+        }
+    }
+    let builder =
+        ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let builder =
+        builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
+fn root_cause(error: &(dyn Error + 'static)) -> String {
+    let cause = std::iter::successors(Some(error), |&error| error.source())
+        .last()
+        .unwrap_or(error)
+        .to_string();
+    if cause.contains("UnknownIssuer") {
+        format!("{cause}; give its CA with --ca-file")
+    } else {
+        cause
+    }
+}
+
+pub(super) fn has_type(headers: &HeaderMap, media_type: &str) -> bool {
+    let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    value
+        .and_then(|value| value.split(';').next())
+        .is_some_and(|essence| essence.trim().eq_ignore_ascii_case(media_type))
+}
+
+/// Reads a whole body. One past the limit is skimmed for its id, up to a second limit.
+pub(super) async fn read_body(mut body: Incoming, limit: usize) -> Result<Received, String> {
+    const SKIM_BEYOND_LIMIT: usize = 256 << 20;
+    let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    let (mut chunks, mut length) = (Vec::new(), 0_usize);
+    let mut skimmer = (declared > limit).then(Skimmer::default);
+    while length < limit.saturating_add(SKIM_BEYOND_LIMIT)
+        && let Some(frame) = body.frame().await
+    {
+        let Ok(chunk) = frame.map_err(|error| root_cause(&error))?.into_data() else { continue };
+        length += chunk.len();
+        chunks.push(chunk);
+        if skimmer.is_some() || length > limit {
+            let skimmer = skimmer.get_or_insert_default();
+            chunks.drain(..).for_each(|chunk| skimmer.feed(&chunk));
+        }
+    }
+    Ok(match (skimmer, chunks.as_slice()) {
+        (Some(skimmer), _) => Received::Oversize(skimmer.finish()),
+        (None, [only]) => Received::Frame(only.clone()),
+        (None, chunks) => Received::Frame(chunks.concat().into()),
+    })
+}
+
+pub(super) struct Events {
+    body: Incoming,
+    parser: sse::Parser,
+}
+
+impl Events {
+    pub(super) fn new(body: Incoming, limit: usize) -> Self {
+        Self { body, parser: sse::Parser::new(limit) }
+    }
+
+    /// `None` once the stream has ended, cleanly or not.
+    pub(super) async fn next(&mut self) -> Option<sse::Event> {
+        loop {
+            if let Some(event) = self.parser.next() {
+                return Some(event);
+            }
+            if let Ok(chunk) = self.body.frame().await?.ok()?.into_data() {
+                self.parser.push(&chunk);
+            }
+        }
+    }
+}

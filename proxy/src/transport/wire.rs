@@ -1,0 +1,165 @@
+//! One session of the gate, joined to a server.
+
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use tokio::sync::mpsc;
+
+use super::{Received, bridge::Bridge, child::Child, upstream::Upstream};
+use crate::{
+    gate::{Cleared, Delivery, Gate, Inbound, Peers, Request, Session},
+    log::{self, note},
+    mcp::Fault,
+    platform::ServerCommand,
+};
+
+/// How often deadlines and idle sessions are looked at.
+pub(super) const TICK: Duration = Duration::from_millis(250);
+/// Frames queued in either direction. Past this a slow reader slows its sender.
+pub(super) const QUEUE: usize = 4;
+
+#[derive(Clone)]
+pub(crate) enum Target {
+    Command(Arc<ServerCommand>),
+    Url(Arc<Upstream>),
+}
+
+pub(super) enum Outbound {
+    Frame(Delivery),
+    /// The server process ended by itself, with this exit code.
+    Exited(u8),
+}
+
+pub(super) struct Wire {
+    pub(super) inlet: Inlet,
+    link: Link,
+}
+
+enum Link {
+    Child(Child),
+    Bridge(Arc<Bridge>),
+}
+
+impl Wire {
+    /// The server is started or contacted when the first frame is sent.
+    pub(super) fn open(gate: Arc<Gate>, target: &Target) -> (Arc<Self>, mpsc::Receiver<Outbound>) {
+        let (out, outbound) = mpsc::channel(QUEUE);
+        let inlet = Inlet { session: Session::new(gate), out };
+        let link = match target {
+            Target::Command(command) => Link::Child(Child::new(command.clone(), inlet.clone())),
+            Target::Url(upstream) => Link::Bridge(Bridge::new(upstream.clone(), inlet.clone())),
+        };
+        let wire = Arc::new(Self { inlet, link });
+        tokio::spawn(time_out_silent_requests(Arc::downgrade(&wire)));
+        (wire, outbound)
+    }
+
+    pub(super) fn session(&self) -> &Session {
+        &self.inlet.session
+    }
+
+    /// Starts the server process now, if there is one.
+    pub(super) async fn start(&self) -> Result<(), Fault> {
+        match &self.link {
+            Link::Child(child) => child.input().await.map(drop),
+            Link::Bridge(_) => Ok(()),
+        }
+    }
+
+    pub(super) async fn send(&self, cleared: Cleared) {
+        match &self.link {
+            Link::Child(child) => child.send(cleared).await,
+            Link::Bridge(bridge) => bridge.send(cleared).await,
+        }
+    }
+
+    /// Lets the server process go until the next frame needs it.
+    pub(super) fn rest(&self) {
+        if let Link::Child(child) = &self.link {
+            child.rest();
+        }
+    }
+
+    /// Ends the server process or the upstream session, once open requests have had `grace` to
+    /// finish. A later frame would start it afresh and greet it as the client did.
+    pub(super) async fn stop(&self, grace: Duration) -> Option<u8> {
+        match &self.link {
+            Link::Child(child) => child.stop(grace).await,
+            Link::Bridge(bridge) => {
+                bridge.stop(grace).await;
+                None
+            }
+        }
+    }
+}
+
+impl Peers for Wire {
+    async fn to_server(&self, request: Cleared) {
+        self.send(request).await;
+    }
+}
+
+async fn time_out_silent_requests(wire: Weak<Wire>) {
+    loop {
+        tokio::time::sleep(TICK).await;
+        let Some(wire) = wire.upgrade() else { return };
+        let overdue = wire.session().overdue(false);
+        wire.inlet.fail(&overdue, &Fault::timeout(wire.session().gate.limits.call_timeout)).await;
+        for request in overdue {
+            // A server that is silent may not be reading either.
+            let cancel = wire.send(Session::cancellation(&request, "timed out"));
+            if tokio::time::timeout(TICK, cancel).await.is_err() {
+                break;
+            }
+        }
+    }
+}
+
+/// Where a link puts what the server says, and what it failed to say.
+#[derive(Clone)]
+pub(super) struct Inlet {
+    pub(super) session: Arc<Session>,
+    out: mpsc::Sender<Outbound>,
+}
+
+impl Inlet {
+    pub(super) async fn receive(&self, received: Received) {
+        if let Some(delivery) = through_gate(&self.session, received) {
+            self.pass(Outbound::Frame(delivery)).await;
+        }
+    }
+
+    pub(super) async fn fail(&self, requests: &[Request], fault: &Fault) {
+        for delivery in self.session.fail(requests, fault) {
+            self.pass(Outbound::Frame(delivery)).await;
+        }
+    }
+
+    pub(super) async fn pass(&self, outbound: Outbound) {
+        // Without a client there is nowhere for it to go.
+        let _ = self.out.send(outbound).await;
+    }
+}
+
+/// Whatever a server sends that is no message is a log line, and goes where those belong.
+pub(super) fn through_gate(session: &Session, received: Received) -> Option<Delivery> {
+    let inbound = match &received {
+        Received::Frame(frame) => session.deliver(frame.clone()),
+        Received::Oversize(skim) => session.deliver_oversize(skim),
+    };
+    match (inbound, received) {
+        (Inbound::Deliver(delivery), _) => return Some(delivery),
+        (Inbound::Consumed, _) => {}
+        (Inbound::Noise, Received::Frame(line)) => log::line("", &String::from_utf8_lossy(&line)),
+        (Inbound::Noise, Received::Oversize(_)) => {
+            note!(
+                "{}",
+                Fault::too_large("A message from the server", session.gate.limits.max_message_size)
+                    .message
+            );
+        }
+    }
+    None
+}

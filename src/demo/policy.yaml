@@ -1,0 +1,2 @@
+allowed_tools: [read_*]
+denied_tools: [delete_note]

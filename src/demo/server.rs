@@ -1,0 +1,44 @@
+//! The demo's MCP server: notes in a folder.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use rmcp::{ServiceExt, handler::server::wrapper::Parameters, schemars, tool, tool_router};
+use serde::Deserialize;
+
+use super::Fallible;
+
+pub(super) async fn serve(folder: PathBuf) -> Fallible<()> {
+    Notes { folder }.serve((tokio::io::stdin(), tokio::io::stdout())).await?.waiting().await?;
+    Ok(())
+}
+
+struct Notes {
+    folder: PathBuf,
+}
+
+#[derive(Deserialize, schemars::JsonSchema)]
+struct Note {
+    name: String,
+}
+
+#[tool_router(server_handler)]
+impl Notes {
+    #[tool(description = "Read a note")]
+    fn read_note(&self, Parameters(note): Parameters<Note>) -> Result<String, String> {
+        fs::read_to_string(self.path(&note.name)?).map_err(|error| error.to_string())
+    }
+
+    #[tool(description = "Delete a note")]
+    fn delete_note(&self, Parameters(note): Parameters<Note>) -> Result<String, String> {
+        fs::remove_file(self.path(&note.name)?)
+            .map(|()| "Deleted.".into())
+            .map_err(|error| error.to_string())
+    }
+
+    fn path(&self, name: &str) -> Result<PathBuf, String> {
+        Ok(self.folder.join(Path::new(name).file_name().ok_or("that is not a note's name")?))
+    }
+}
