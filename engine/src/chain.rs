@@ -76,8 +76,8 @@ impl Link {
             [open @ b'{', fields @ .., b'}'] => {
                 *open = b',';
                 // Raw JSON in a body may be laid out on several lines.
-                if memchr::memchr(b'\n', fields).is_some() {
-                    fields.iter_mut().filter(|b| **b == b'\n').for_each(|b| *b = b' ');
+                if memchr::memchr3(b'\n', b'\r', b'\t', fields).is_some() {
+                    fields.iter_mut().filter(|b| b.is_ascii_whitespace()).for_each(|b| *b = b' ');
                 }
                 line.pop();
             }

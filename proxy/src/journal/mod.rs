@@ -4,9 +4,15 @@
 //! holds. `docs/journal.md` describes the files.
 
 mod clock;
+mod history;
 mod layout;
+mod lines;
 mod prune;
+mod snapshot;
+#[cfg(test)]
+mod tests;
 mod upkeep;
+mod verify;
 mod writer;
 
 use std::{
@@ -19,6 +25,11 @@ use ferrule_engine::chain::Unwritable;
 use rustix::fs::Access;
 use serde::Serialize;
 
+pub use self::{
+    history::{Entry, History},
+    snapshot::Snapshot,
+    verify::{Problem, State, Verdict, verify_file},
+};
 use self::{upkeep::Upkeep, writer::Writer};
 use crate::Home;
 
@@ -66,9 +77,15 @@ pub enum Error {
     LimitTooSmall(u64),
     #[error("the journal is closed")]
     Closed,
+    #[error("cannot write the export: {0}")]
+    Export(#[source] io::Error),
 }
 
 impl Error {
+    fn reading(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Read { path: path.into(), cause }
+    }
+
     fn writing(path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |cause| Self::Write { path: path.into(), cause }
     }
@@ -112,6 +129,7 @@ impl Journal {
     pub fn close(&self) {
         lock(&self.writer).close();
         self.upkeep.finish();
+        lock(&self.writer).release();
     }
 
     pub fn stream_id(&self) -> &str {

@@ -80,7 +80,6 @@ fn run(writer: &Mutex<Writer>, wakes: &Receiver<()>, root: &Path, max_bytes: u64
             prune_due = matches!(pruned, Ok(Pruned::Later));
         }
     }
-    lock(writer).release();
 }
 
 fn sync(progress: &Progress, in_new_segment: bool) -> io::Result<()> {

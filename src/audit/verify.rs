@@ -1,0 +1,99 @@
+//! Prints what checking the journal found.
+
+use std::{
+    error::Error,
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
+
+use ferrule_engine::text::visible;
+use ferrule_proxy::{
+    Home,
+    journal::{self, Problem, Snapshot, State, Verdict},
+};
+use serde::Serialize;
+
+use crate::output;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// An exported file to check, in place of the journal under FERRULE_HOME
+    file: Option<PathBuf>,
+    /// Print one JSON object for each stream, with the hash of its last record
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct JsonLine<'a> {
+    ok: bool,
+    #[serde(flatten)]
+    verdict: &'a Verdict,
+}
+
+pub(super) fn run(args: &Args) -> Result<ExitCode, Box<dyn Error>> {
+    // Checked in full before printing, so the exit code does not depend on the reader staying.
+    let (place, verdicts) = match &args.file {
+        Some(file) => (file.clone(), journal::verify_file(file)?),
+        None => {
+            let home = Home::locate()?;
+            (home.path().into(), Snapshot::take(&home)?.verify().collect::<Result<_, _>>()?)
+        }
+    };
+    if verdicts.is_empty() {
+        output::note(&format!("No records in {}.", place.display()));
+        return Ok(ExitCode::SUCCESS);
+    }
+    output::to_stdout(|out| {
+        let mut lines =
+            verdicts.iter().map(|verdict| JsonLine { ok: verdict.problem.is_none(), verdict });
+        Ok(if args.json {
+            lines.try_for_each(|line| output::json_line(out, &line))
+        } else {
+            describe(out, &verdicts)
+        }?)
+    })?;
+    Ok(ExitCode::from(u8::from(verdicts.iter().any(|verdict| verdict.problem.is_some()))))
+}
+
+fn describe(out: &mut impl Write, verdicts: &[Verdict]) -> io::Result<()> {
+    let mut bad = 0;
+    for Verdict { stream, state, pruned, head, torn_tail, problem, .. } in verdicts {
+        let stream = visible(stream);
+        if let Some(Problem { fault, seq, file, line }) = problem {
+            bad += 1;
+            writeln!(
+                out,
+                "Stream {stream}: record {seq} is {fault} ({}, line {line}).",
+                visible(file)
+            )?;
+            continue;
+        }
+        if *pruned > 0 {
+            writeln!(
+                out,
+                "Stream {stream} starts after record {pruned}; earlier ones were pruned."
+            )?;
+        }
+        if *state == State::Unclosed {
+            let tail = if *torn_tail { "; an unfinished write after it is ignored" } else { "" };
+            writeln!(
+                out,
+                "Stream {stream} ends at record {} without being closed{tail}.",
+                head.seq
+            )?;
+        }
+    }
+    let records: u64 = verdicts.iter().map(|verdict| verdict.records).sum();
+    let streams =
+        format!("{} stream{}", verdicts.len(), if verdicts.len() == 1 { "" } else { "s" });
+    match bad {
+        0 => writeln!(
+            out,
+            "Verified {records} record{} in {streams}.",
+            if records == 1 { "" } else { "s" }
+        ),
+        _ => writeln!(out, "Verification failed for {bad} of {streams}."),
+    }
+}
