@@ -53,6 +53,8 @@ impl Scan<'_> {
         let name = self.slice(self.backward(name_end, LONGEST_NAME, is_word)..name_end);
         let sign_end = match self.from(at) {
             [b'=', b'=', ..] | [b':', b':', ..] => return at,
+            // How test runners report.
+            [b':', ..] if name == b"PASS" => return at,
             [b'=', b'>', ..] | [b':', b'=', ..] => at + 2,
             _ => at + 1,
         };
@@ -150,12 +152,14 @@ impl Scan<'_> {
 
     fn is_bare_literal(&self, name: &[u8], range: Range<usize>, bare_words: bool) -> bool {
         let (value, next) = (self.slice(range.clone()), self.byte(range.end));
-        let could_be_code =
-            value.iter().all(|&b| b.is_ascii_alphabetic() || matches!(b, b'_' | b'.' | b':'));
+        let could_be_code = value
+            .iter()
+            .all(|&b| b.is_ascii_alphabetic() || matches!(b, b'_' | b'-' | b'.' | b':'));
         let is_variable = !name.iter().any(u8::is_ascii_lowercase);
         // After a colon, more words on the line make it a sentence.
         let in_sentence = next == b' ' && self.slice(0..range.start).ends_with(b": ");
-        let plain_word = value.iter().all(u8::is_ascii_alphabetic) && !matches!(next, b',' | b')');
+        let plain_word = value.iter().all(|&b| b.is_ascii_alphabetic() || b == b'-')
+            && !matches!(next, b',' | b')');
         !matches!(next, b'(' | b'[')
             && !value.starts_with(b"self.")
             && (!could_be_code

@@ -4,7 +4,8 @@ use wide::u8x16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Cue {
-    /// The start of 15 or more bytes of base64, which every token's alphabet is part of.
+    /// The start of 15 or more bytes of base64, which every token's alphabet is part of. Paths
+    /// and names are left out: under 64 bytes of short lower-case words.
     LongWord,
     /// The start of three digits, or of two after a capital letter.
     Digits,
@@ -16,6 +17,7 @@ pub(super) enum Cue {
 #[derive(Clone, Copy, Default)]
 struct Classes {
     base64: u64,
+    lower: u64,
     digit: u64,
     capital: u64,
     dash: u64,
@@ -23,7 +25,7 @@ struct Classes {
 }
 
 impl Classes {
-    #[inline]
+    #[inline(always)]
     fn of(block: &[u8; 64]) -> Self {
         let mut classes = Self::default();
         for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {
@@ -36,7 +38,9 @@ impl Classes {
             let bits = |matches: u8x16| u64::from(matches.to_bitmask()) << (16 * index);
             let (digit, capital, dash) = (between(b'0', b'9'), between(b'A', b'Z'), is(b'-'));
             let symbol = dash | is(b'_') | is(b'+') | is(b'/');
-            classes.base64 |= bits(digit | capital | between(b'a', b'z') | symbol);
+            let lower = between(b'a', b'z');
+            classes.base64 |= bits(digit | capital | lower | symbol);
+            classes.lower |= bits(lower);
             classes.digit |= bits(digit);
             classes.capital |= bits(capital);
             classes.dash |= bits(dash);
@@ -45,7 +49,7 @@ impl Classes {
         classes
     }
 
-    #[inline]
+    #[inline(always)]
     fn at(text: &[u8], start: usize) -> Self {
         let rest = text.get(start..).unwrap_or_default();
         match rest.first_chunk() {
@@ -71,7 +75,7 @@ pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(Cue, usize)) {
 
         let base64 = joined(here.base64, next.base64);
         let long = [1, 2, 4, 7].iter().fold(base64, |run, shift| run & run >> shift) as u64;
-        let long = long & !follows(here.base64, before.base64);
+        let mut long = long & !follows(here.base64, before.base64);
 
         let digit = joined(here.digit, next.digit);
         let digits = (digit & digit >> 1) as u64
@@ -81,7 +85,19 @@ pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(Cue, usize)) {
         let dash = joined(here.dash, next.dash);
         let marks = here.mark | (dash & dash >> 1 & (base64 & !dash) >> 2) as u64;
 
-        for (cue, mut bits) in [(Cue::LongWord, long), (Cue::Digits, digits), (Cue::Mark, marks)] {
+        while long != 0 {
+            let at = long.trailing_zeros();
+            long &= long - 1;
+            let from_here = |bits: u128| (bits >> at) as u64;
+            let word = from_here(base64) & !from_here(base64).wrapping_add(1);
+            let lower = from_here(joined(here.lower, next.lower)) & word;
+            let unbroken = [1, 2, 4, 8].iter().fold(lower, |run, shift| run & run >> shift);
+            let irregular = from_here(digit | joined(here.capital, next.capital)) & word;
+            if irregular | unbroken != 0 || word == u64::MAX {
+                visit(Cue::LongWord, start + at as usize);
+            }
+        }
+        for (cue, mut bits) in [(Cue::Digits, digits), (Cue::Mark, marks)] {
             while bits != 0 {
                 visit(cue, start + bits.trailing_zeros() as usize);
                 bits &= bits - 1;
@@ -104,7 +120,12 @@ mod tests {
             let before = if at == 0 { 0 } else { text[at - 1] };
             let run =
                 |within: fn(u8) -> bool| text[at..].iter().take_while(|&&b| within(b)).count();
-            if run(is_base64) >= 15 && !is_base64(before) {
+            let word = &text[at..at + run(is_base64)];
+            let is_name = word.len() < 64
+                && word
+                    .split(|b| b"_+/-".contains(b))
+                    .all(|part| part.len() < 16 && part.iter().all(u8::is_ascii_lowercase));
+            if word.len() >= 15 && !is_name && !is_base64(before) {
                 cues.push((Cue::LongWord, at));
             }
             let needed = if before.is_ascii_uppercase() { 2 } else { 3 };
@@ -122,7 +143,7 @@ mod tests {
         #![proptest_config(crate::testing::seeded(300))]
 
         #[test]
-        fn blocks_agree_with_a_plain_loop(text in "([09azABZ_+/-]{0,20}[ =:@%é`{.\\[]){0,24}") {
+        fn blocks_agree_with_a_plain_loop(text in "(([09azABZ_+/-]{0,20}|[az_]{10,70})[ =:@%é`{.\\[]){0,24}") {
             let mut cues = Vec::new();
             for_each(text.as_bytes(), |cue, at| cues.push((cue, at)));
             cues.sort_by_key(|&(cue, at)| (at, cue));

@@ -66,25 +66,20 @@ impl<'a> Scan<'a> {
     fn run(mut self) -> Vec<Secret> {
         // Where each of the verifiers that read without bound has got to.
         let [mut values, mut pems, mut schemes, mut percents, mut words, mut base64] = [0; 6];
-        let resume = |reached: &mut usize, at: usize, verify: &mut dyn FnMut() -> usize| {
-            if at >= *reached {
-                *reached = verify();
-            }
-        };
         cues::for_each(self.text, |cue, at| match cue {
             Cue::LongWord => {
-                resume(&mut words, at, &mut || self.tokens(at));
-                resume(&mut base64, at, &mut || self.base64(at));
+                resume(&mut words, at, || self.tokens(at));
+                resume(&mut base64, at, || self.base64(at));
             }
             Cue::Digits => self.number(at),
             Cue::Mark => match self.from(at) {
                 [b':', b'/', b'/', ..] => self.url_password(at),
-                [b':' | b'=', ..] => resume(&mut values, at, &mut || self.assignment(at)),
+                [b':' | b'=', ..] => resume(&mut values, at, || self.assignment(at)),
                 [b'@', ..] => self.email(at),
-                [b'%', ..] => resume(&mut percents, at, &mut || self.percent_encoded(at)),
-                [b'B', b'E', ..] => resume(&mut pems, at, &mut || self.private_key(at)),
-                [b'B', ..] => resume(&mut schemes, at, &mut || self.authorization(at)),
-                _ => resume(&mut values, at, &mut || self.flag(at)),
+                [b'%', ..] => resume(&mut percents, at, || self.percent_encoded(at)),
+                [b'B', b'E', ..] => resume(&mut pems, at, || self.private_key(at)),
+                [b'B', ..] => resume(&mut schemes, at, || self.authorization(at)),
+                _ => resume(&mut values, at, || self.flag(at)),
             },
         });
         self.found.sort_by_key(|secret| secret.range.start);
@@ -140,6 +135,13 @@ impl<'a> Scan<'a> {
     fn starts_word(&self, at: usize) -> bool {
         !self.byte_before(at).is_ascii_alphanumeric()
             || matches!(self.slice(0..at), [.., b'\\', b'n' | b'r' | b't'])
+    }
+}
+
+#[inline]
+fn resume(reached: &mut usize, at: usize, verify: impl FnOnce() -> usize) {
+    if at >= *reached {
+        *reached = verify();
     }
 }
 

@@ -72,20 +72,20 @@ const HARMLESS_TOKENS: &[&str] = &[
     "mask",
 ];
 
-/// For each letter, the letters that stand before it at the end of some name above.
+/// The last three letters of every name above: two pick the entry, and the third a bit.
 #[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
-static LAST_PAIRS: [u32; 32] = {
-    let mut pairs = [0; 32];
+static LAST_LETTERS: [u32; 1024] = {
+    let mut table = [0; 1024];
     let mut index = 0;
     while index < ENDINGS.len() + LAST_WORDS.len() {
         let (name, _) =
             if index < ENDINGS.len() { ENDINGS[index] } else { LAST_WORDS[index - ENDINGS.len()] };
-        if let [.., before, last] = name.as_bytes() {
-            pairs[(*last & 31) as usize] |= 1 << (*before & 31);
+        if let &[.., a, b, c] = name.as_bytes() {
+            table[entry(a, b)] |= 1 << (c & 31);
         }
         index += 1;
     }
-    pairs
+    table
 };
 
 /// The kind of secret that a value of this name holds, if any.
@@ -96,8 +96,13 @@ pub fn kind_named(name: &str) -> Option<Kind> {
 /// A quick test that turns most names away.
 #[inline]
 pub(super) fn may_end_name(text: &[u8]) -> bool {
-    let [.., before, last] = text else { return false };
-    LAST_PAIRS.get(usize::from(last & 31)).is_some_and(|pairs| pairs & 1 << (before & 31) != 0)
+    let &[.., a, b, c] = text else { return false };
+    LAST_LETTERS.get(entry(a, b)).is_some_and(|bits| bits & 1 << (c & 31) != 0)
+}
+
+/// The low five bits of a letter are the same in either case.
+const fn entry(a: u8, b: u8) -> usize {
+    (a as usize & 31) << 5 | b as usize & 31
 }
 
 pub(super) fn kind_of(name: &[u8]) -> Option<Kind> {

@@ -93,6 +93,7 @@ fn ordinary_text_holds_no_secret() {
         "Basic configuration, Bearer authentication. Enter the password: then press return",
         "https://example.com:8080?to=@x postgres://app:${PASSWORD}@db.example.com/main",
         "git@example.com:a/b.git logo@2x.png react@18.2.0 +@pytest.fixture \\n@app.route",
+        "PASS: Content-Length2",
         &samples::pem("..."),
     ] {
         assert_eq!(find(text, Kinds::ALL), [], "{text}");

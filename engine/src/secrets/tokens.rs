@@ -213,10 +213,7 @@ pub(super) fn looks_random(body: &[u8]) -> bool {
         let count = |class: fn(&u8) -> bool| part.iter().filter(|b| class(b)).count();
         let (capitals, digits) = (count(u8::is_ascii_uppercase), count(u8::is_ascii_digit));
         let mixed_case = capitals >= 2 && capitals + digits < part.len();
-        is_varied(part)
-            && (part.len() >= 24
-                || (part.len() >= 10 && digits > 0)
-                || (part.len() >= 6 && mixed_case))
+        is_varied(part) && (part.len() >= 24 || (part.len() >= 10 && digits > 0) || mixed_case)
     };
-    body.split(|b| !b.is_ascii_alphanumeric()).any(random_part)
+    body.split(|b| !b.is_ascii_alphanumeric()).filter(|part| part.len() >= 6).any(random_part)
 }

@@ -42,12 +42,15 @@ impl Scan<'_> {
         let ending = self.slice(last_label..end);
         let is_domain =
             ending.len() >= 2 && last_label > at + 2 && self.byte_before(last_label) == b'.';
+        if !is_domain {
+            return;
+        }
         // `user:password@host`, `scheme://user@host` and `git@host:path` name a host.
         let before = self.slice(
             0..self.backward(start, 256, |b| b > b' ' && !matches!(b, b'/' | b'?' | b'"' | b',')),
         );
         let is_login = before.ends_with(b"://") || self.slice(start..at) == b"git";
-        if is_domain && !is_login && !FILE_TYPES.contains(&ending) && self.byte(end) != b'(' {
+        if !is_login && !FILE_TYPES.contains(&ending) && self.byte(end) != b'(' {
             self.report(Kind::Email, start..end);
         }
     }
