@@ -1,0 +1,38 @@
+//! Ferrule's benchmarks. `scripts/bench` builds and runs them. Linux only: memory is read from /proc.
+
+mod call;
+mod echo;
+mod process;
+mod proxies;
+mod wire;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Ferrule's benchmarks
+#[derive(Parser)]
+enum Command {
+    /// Compare latency, throughput, memory and start-up with other proxies
+    #[command(after_help = "Example: scripts/bench --only ferrule,nginx --size 200b --callers 1")]
+    Proxies(proxies::Options),
+    /// Be the MCP server behind the proxies
+    #[command(after_help = "Example: ferrule-bench echo --port 9000")]
+    Echo {
+        /// Serve HTTP on this loopback port in place of stdio
+        #[arg(long)]
+        port: Option<u16>,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Proxies(options) => proxies::run(&options),
+        Command::Echo { port } => echo::serve(port).map(|()| ExitCode::SUCCESS),
+    };
+    outcome.unwrap_or_else(|error| {
+        let _ = writeln!(io::stderr(), "error: {error:#}");
+        ExitCode::from(2)
+    })
+}
