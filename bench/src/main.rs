@@ -16,7 +16,7 @@ use clap::Parser;
 enum Command {
     /// Compare latency, throughput, memory and start-up with other proxies
     #[command(after_help = "Example: scripts/bench --only ferrule,nginx --size 200b --callers 1")]
-    Proxies(proxies::Options),
+    Proxies(Box<proxies::Options>),
     /// Be the MCP server behind the proxies
     #[command(after_help = "Example: ferrule-bench echo --port 9000")]
     Echo {

@@ -169,7 +169,8 @@ impl StdioClient {
                 let sent =
                     pending.remove(&calls.check(reply)?).context("a reply to no open call")?;
                 times.push(received - sent);
-                if received < deadline {
+                // The first wave meets an empty queue. Two more keep it out of the median.
+                if received < deadline || times.len() <= 2 * usize::from(callers) {
                     pending.extend([begin()?]);
                 }
             }

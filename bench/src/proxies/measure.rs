@@ -30,6 +30,25 @@ struct Entry<'a, T> {
     launcher: Launcher<'a>,
 }
 
+#[derive(Default)]
+struct Sample {
+    running: Option<Running>,
+    times: Vec<Duration>,
+    round_p50s_us: Vec<f64>,
+    elapsed: Duration,
+}
+
+impl Sample {
+    fn extend(&mut self, length: Duration) -> Result<()> {
+        let began = Instant::now();
+        let mut times = self.running.as_mut().context("not started")?.load(length)?;
+        self.elapsed += began.elapsed();
+        self.round_p50s_us.push(percentile_us(&mut times, 50)?);
+        self.times.extend(times);
+        Ok(())
+    }
+}
+
 impl<'a> Meter<'a> {
     pub(super) fn new(options: &'a Options) -> Result<Self> {
         let interrupted = Arc::default();
@@ -42,22 +61,20 @@ impl<'a> Meter<'a> {
     /// Fresh processes serve each case, so that peak memory is that case's own.
     pub(super) fn load(&mut self, case: Case) -> Result<()> {
         let what = case.to_string();
-        let mut entries = self.enter(case.transport, || (None, Vec::new(), Duration::ZERO))?;
-        self.turns(&what, &mut entries, |launcher, (running, ..)| {
-            running.insert(Running::start(launcher, case)?).load(WARM_UP).map(drop)
+        let mut entries = self.enter(case.transport, Sample::default)?;
+        self.turns(&what, &mut entries, |launcher, sample| {
+            sample.running.insert(Running::start(launcher, case)?).load(WARM_UP).map(drop)
         })?;
         let turn = self.options.seconds / self.options.rounds;
-        for _ in 0..self.options.rounds {
-            self.turns(&what, &mut entries, |_, (running, times, elapsed)| {
-                let began = Instant::now();
-                let new = running.as_mut().context("not started")?.load(turn)?;
-                *elapsed += began.elapsed();
-                times.extend(new);
-                Ok(())
+        for round in 1..=self.options.rounds {
+            self.turns(&what, &mut entries, |_, sample| {
+                // Large calls overrun a turn. Sitting out the next ones keeps the run's length.
+                if sample.elapsed < turn * round { sample.extend(turn) } else { Ok(()) }
             })?;
         }
         let mut rows = Vec::new();
-        self.turns(&what, &mut entries, |launcher, (running, times, elapsed)| {
+        self.turns(&what, &mut entries, |launcher, sample| {
+            let Sample { running, times, round_p50s_us, elapsed } = sample;
             let peak_kib =
                 running.take().context("not started")?.process.memory("status", "VmHWM:")?;
             launcher.check_journal()?;
@@ -67,6 +84,7 @@ impl<'a> Meter<'a> {
                 calls: times.len(),
                 p50_us: percentile_us(times, 50)?,
                 p99_us: percentile_us(times, 99)?,
+                round_p50s_us: std::mem::take(round_p50s_us),
                 calls_per_second: times.len() as f64 / elapsed.as_secs_f64(),
                 peak_kib: (launcher.contender != Contender::Direct).then_some(peak_kib),
             });

@@ -24,7 +24,7 @@ pub(crate) struct Options {
     #[arg(long, default_value = "2", value_parser = seconds)]
     pub(super) seconds: Duration,
     /// Turns that each contender gets for each row
-    #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=1000))]
     pub(super) rounds: u32,
     /// Print one JSON object a line in place of tables
     #[arg(long)]

@@ -33,8 +33,16 @@ fn json_rows<T: Serialize>(out: &mut impl Write, kind: &str, rows: &[T]) -> Resu
 pub(super) fn markdown(out: &mut impl Write, results: &Results) -> Result<()> {
     for rows in results.loads.chunk_by(|one, next| one.case == next.case) {
         let title = rows.first().map(|row| row.case.to_string()).unwrap_or_default();
-        let columns =
-            ["Contender", "p50 µs", "Added µs", "p99 µs", "Calls/s", "Peak RSS MiB", "Calls"];
+        let columns = [
+            "Contender",
+            "p50 µs",
+            "Added µs",
+            "p99 µs",
+            "Calls/s",
+            "Peak RSS MiB",
+            "Calls",
+            "p50 by round",
+        ];
         let rows = rows.iter().map(|row| {
             [
                 row.contender.to_string(),
@@ -44,6 +52,7 @@ pub(super) fn markdown(out: &mut impl Write, results: &Results) -> Result<()> {
                 format!("{:.0}", row.calls_per_second),
                 mebibytes(row.peak_kib),
                 row.calls.to_string(),
+                range(&row.round_p50s_us),
             ]
         });
         table(out, &title, columns, rows)?;
@@ -88,6 +97,11 @@ pub(super) fn markdown(out: &mut impl Write, results: &Results) -> Result<()> {
 
 fn number(value: Option<f64>, decimals: usize) -> String {
     value.map_or_else(|| "–".into(), |value| format!("{value:.decimals$}"))
+}
+
+fn range(values: &[f64]) -> String {
+    let bound = |pick: fn(f64, f64) -> f64| number(values.iter().copied().reduce(pick), 0);
+    format!("{} to {}", bound(f64::min), bound(f64::max))
 }
 
 fn mebibytes(kib: Option<u64>) -> String {

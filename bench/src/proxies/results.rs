@@ -20,6 +20,8 @@ pub(super) struct Load {
     pub(super) calls: usize,
     pub(super) p50_us: f64,
     pub(super) p99_us: f64,
+    /// Shows how far scheduler placement and other load moved the median.
+    pub(super) round_p50s_us: Vec<f64>,
     pub(super) calls_per_second: f64,
     pub(super) peak_kib: Option<u64>,
 }

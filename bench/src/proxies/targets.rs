@@ -79,6 +79,7 @@ mod tests {
             calls: 1,
             p50_us,
             p99_us: p50_us,
+            round_p50s_us: vec![p50_us],
             calls_per_second: 1.0,
             peak_kib: None,
         };
