@@ -1,6 +1,8 @@
 //! The `ferrule` command: a file per subcommand, with argument parsing and printing only.
 
+mod audit;
 mod demo;
+mod output;
 
 use std::{error::Error, io::Write, process::ExitCode};
 
@@ -27,6 +29,9 @@ enum Command {
     #[command(after_help = "Example:\n  ferrule demo")]
     Demo(demo::Args),
     Proxy(Box<ferrule_proxy::ProxyArgs>),
+    /// Read, check and export the journal
+    #[command(subcommand, after_help = "Example:\n  ferrule audit list --effect deny")]
+    Audit(audit::Command),
 }
 
 fn main() -> ExitCode {
@@ -41,6 +46,7 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
     match command {
+        Command::Audit(command) => audit::run(command),
         Command::Demo(args) => demo::run(args),
         Command::Proxy(args) => Ok(ferrule_proxy::run(*args)),
     }
