@@ -82,6 +82,9 @@ static LAST_LETTERS: [u32; 1024] = {
             if index < ENDINGS.len() { ENDINGS[index] } else { LAST_WORDS[index - ENDINGS.len()] };
         if let &[.., a, b, c] = name.as_bytes() {
             table[entry(a, b)] |= 1 << (c & 31);
+            // A last word may have two letters, as in `private_key_id`.
+            table[entry(b'_', b)] |= 1 << (c & 31);
+            table[entry(b'-', b)] |= 1 << (c & 31);
         }
         index += 1;
     }
