@@ -5,14 +5,10 @@
 
 use sha2::{Digest as _, Sha256};
 
-use super::{
-    Json, Token, Tokens,
-    string::{self, Piece},
-};
+use super::{Json, Token, Tokens, string};
 use crate::Digest;
 
 // Bytes that UTF-8 never uses, so that no text can pass for structure.
-const HALF_PAIR: u8 = 0xf8;
 const STRING: u8 = 0xf9;
 const LITERAL: u8 = 0xfa;
 const ARRAY: u8 = 0xfb;
@@ -71,12 +67,5 @@ fn feed_scalar(hasher: &mut Sha256, value: Json<'_>) {
         return hasher.update(value.text());
     };
     hasher.update([STRING]);
-    string::for_each_piece(inside, |piece| match piece {
-        Piece::Plain(plain) => hasher.update(plain),
-        Piece::Escaped(c) => hasher.update(c.encode_utf8(&mut [0; 4])),
-        Piece::HalfPair(unit) => {
-            hasher.update([HALF_PAIR]);
-            hasher.update(unit.to_be_bytes());
-        }
-    });
+    string::normalize(inside, |piece| hasher.update(piece));
 }

@@ -1,61 +1,129 @@
-//! JSON strings. Nearly all the bytes of a large message are in them, so they are searched a
-//! word at a time.
+//! JSON strings. Nearly all the bytes of a large message are in them, and source code has an
+//! escape in every line, so they are read 64 bytes at a time with no branch for usual escapes.
 
 use std::borrow::Cow;
 
+use wide::u8x16;
+
+const BLOCK: usize = 64;
+
 /// The index after the quote that closes the string whose contents start at `at`, or the index
 /// of the first byte that may not be there.
-pub(super) fn checked_end(bytes: &[u8], mut at: usize) -> Result<usize, usize> {
-    loop {
-        at += plain_run(bytes.get(at..).unwrap_or_default());
-        at += match bytes.get(at..).unwrap_or_default() {
-            [b'"', ..] => return Ok(at + 1),
-            [b'\\', b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => 2,
-            [b'\\', b'u', digits @ ..] if code_unit(digits).is_some() => 6,
-            _ => return Err(at),
-        };
-    }
-}
-
-/// As [`checked_end`], for text that has been checked.
-pub(super) fn end(bytes: &[u8], mut at: usize) -> usize {
-    while let Some(found) = bytes.get(at..).and_then(|rest| memchr::memchr(b'"', rest)) {
-        let before = bytes.get(at..at + found).unwrap_or_default();
-        at += found + 1;
-        if before.iter().rev().take_while(|&&b| b == b'\\').count() % 2 == 0 {
-            return at;
+#[inline]
+pub(super) fn end(bytes: &[u8], at: usize) -> Result<usize, usize> {
+    // Most strings are keys and short values.
+    if let Some(lane) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
+        let lane = u8x16::from_array(*lane);
+        let special = (is(lane, b'"') | is(lane, b'\\') | is_control(lane)).to_bitmask();
+        let first = at + special.trailing_zeros() as usize;
+        if special != 0 && bytes.get(first) == Some(&b'"') {
+            return Ok(first + 1);
         }
     }
-    bytes.len()
+    long_end(bytes, at)
 }
 
-/// How many bytes come before the first quote, backslash or control character.
-fn plain_run(bytes: &[u8]) -> usize {
-    const WORDS_BEFORE_BLOCKS: usize = 128;
-    let special = |b: u8| (b == b'"') | (b == b'\\') | (b < 0x20);
-    let mut run = 0;
-    while let Some(word) = bytes.get(run..).and_then(<[u8]>::first_chunk) {
-        let marks = special_marks(u64::from_le_bytes(*word));
-        if marks != 0 {
-            return run + marks.trailing_zeros() as usize / 8;
+fn long_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
+    for block in Blocks::new(bytes, at) {
+        // The zeros that pad the last block count as control characters, which ends the search.
+        let stops = (block.mask(|lane| is(lane, b'"')) & !block.escaped) | block.mask(is_control);
+        let before_stop = stops.wrapping_sub(1) & !stops;
+        for escaped in block.places(block.unusual_escapes() & before_stop) {
+            match bytes.get(escaped..).unwrap_or_default() {
+                [b'/' | b'b' | b'f' | b'r', ..] => {}
+                [b'u', digits @ ..] if code_unit(digits).is_some() => {}
+                _ => return Err(escaped - 1),
+            }
         }
-        run += 8;
-        if run == WORDS_BEFORE_BLOCKS {
-            // A fold with no early exit is what the compiler turns into vector instructions.
-            let blocks = bytes.get(run..).unwrap_or_default().as_chunks::<64>().0.iter();
-            let plain = |block: &&[u8; 64]| !block.iter().fold(false, |any, &b| any | special(b));
-            run += 64 * blocks.take_while(plain).count();
+        if let Some(stop) = block.places(stops).next() {
+            return if bytes.get(stop) == Some(&b'"') { Ok(stop + 1) } else { Err(stop) };
         }
     }
-    run + bytes.iter().skip(run).take_while(|&&b| !special(b)).count()
+    Err(bytes.len())
 }
 
-/// Sets the top bit of the first special byte; bits above that one mean nothing.
-fn special_marks(word: u64) -> u64 {
-    const ONES: u64 = u64::MAX / 255;
-    let below = |word: u64, bound: u64| word.wrapping_sub(ONES * bound) & !word;
-    let equal = |byte: u8| below(word ^ (ONES * u64::from(byte)), 1);
-    (below(word, 0x20) | equal(b'"') | equal(b'\\')) & (ONES << 7)
+/// Gives what stands between a checked string's quotes in one spelling: that of
+/// `JSON.stringify`, which most strings already have.
+pub(super) fn normalize(inside: &str, mut write: impl FnMut(&[u8])) {
+    let bytes = inside.as_bytes();
+    let mut written = 0;
+    if memchr::memchr(b'\\', bytes).is_some() {
+        for escaped in Blocks::new(bytes, 0).flat_map(|block| block.places(block.unusual_escapes()))
+        {
+            // Not so for the second half of a surrogate pair.
+            let Some(plain) = bytes.get(written..escaped - 1) else { continue };
+            write(plain);
+            let (meaning, length) = escape_at(bytes, escaped);
+            match meaning {
+                Ok(c) if c >= ' ' && c != '"' && c != '\\' => {
+                    write(c.encode_utf8(&mut [0; 4]).as_bytes())
+                }
+                Ok(c) => {
+                    let quoted = super::quote(c.encode_utf8(&mut [0; 4]));
+                    write(quoted.as_bytes().get(1..quoted.len() - 1).unwrap_or_default());
+                }
+                Err(half_pair) => write(format!("\\u{half_pair:04x}").as_bytes()),
+            }
+            written = escaped + length;
+        }
+    }
+    write(bytes.get(written..).unwrap_or_default());
+}
+
+#[inline]
+pub(super) fn unescape(inside: &str) -> Cow<'_, str> {
+    let plain = match inside.len() {
+        ..16 => !inside.bytes().any(|b| b == b'\\'),
+        _ => memchr::memchr(b'\\', inside.as_bytes()).is_none(),
+    };
+    if plain { Cow::Borrowed(inside) } else { Cow::Owned(undo_escapes(inside)) }
+}
+
+fn undo_escapes(inside: &str) -> String {
+    let mut text = String::with_capacity(inside.len());
+    let mut copied = 0;
+    for escaped in Blocks::new(inside.as_bytes(), 0).flat_map(|block| block.places(block.escaped)) {
+        let Some(plain) = inside.get(copied..escaped - 1) else { continue };
+        let (meaning, length) = escape_at(inside.as_bytes(), escaped);
+        text.push_str(plain);
+        text.push(meaning.unwrap_or(char::REPLACEMENT_CHARACTER));
+        copied = escaped + length;
+    }
+    text.push_str(inside.get(copied..).unwrap_or_default());
+    text
+}
+
+/// What the escape whose backslash is just before `at` stands for, a character or half a
+/// surrogate pair, and its length from `at`.
+#[inline]
+fn escape_at(bytes: &[u8], at: usize) -> (Result<char, u16>, usize) {
+    #[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
+    const MEANINGS: [u8; 256] = {
+        let mut meanings = [0; 256];
+        meanings[b'"' as usize] = b'"';
+        meanings[b'/' as usize] = b'/';
+        meanings[b'\\' as usize] = b'\\';
+        meanings[b'b' as usize] = 0x08;
+        meanings[b'f' as usize] = 0x0c;
+        meanings[b'n' as usize] = b'\n';
+        meanings[b'r' as usize] = b'\r';
+        meanings[b't' as usize] = b'\t';
+        meanings
+    };
+    match bytes.get(at..).unwrap_or_default() {
+        [b'u', digits @ ..] => {
+            let first = code_unit(digits).unwrap_or_default();
+            let second = digits.get(4..).and_then(|next| code_unit(next.strip_prefix(b"\\u")?));
+            match char::decode_utf16([Some(first), second].into_iter().flatten()).next() {
+                Some(Ok(c)) => (Ok(c), 6 * c.len_utf16() - 1),
+                _ => (Err(first), 5),
+            }
+        }
+        rest => {
+            let meaning = rest.first().and_then(|&letter| MEANINGS.get(usize::from(letter)));
+            (Ok(char::from(meaning.copied().unwrap_or_default())), 1)
+        }
+    }
 }
 
 fn code_unit(digits: &[u8]) -> Option<u16> {
@@ -63,49 +131,100 @@ fn code_unit(digits: &[u8]) -> Option<u16> {
     digits.first_chunk::<4>()?.iter().try_fold(0, next)
 }
 
-pub(super) enum Piece<'a> {
-    Plain(&'a str),
-    Escaped(char),
-    HalfPair(u16),
+fn is(lane: u8x16, byte: u8) -> u8x16 {
+    lane.simd_eq(u8x16::splat(byte))
 }
 
-/// Walks what stands between a checked string's quotes.
-pub(super) fn for_each_piece<'a>(mut rest: &'a str, mut visit: impl FnMut(Piece<'a>)) {
-    while let Some((plain, escape)) = rest.split_at_checked(plain_run(rest.as_bytes())) {
-        visit(Piece::Plain(plain));
-        let (piece, length) = match escape.as_bytes() {
-            [_, b'u', digits @ ..] => unicode_escape(digits),
-            [_, b'b', ..] => (Piece::Escaped('\u{8}'), 2),
-            [_, b'f', ..] => (Piece::Escaped('\u{c}'), 2),
-            [_, b'n', ..] => (Piece::Escaped('\n'), 2),
-            [_, b'r', ..] => (Piece::Escaped('\r'), 2),
-            [_, b't', ..] => (Piece::Escaped('\t'), 2),
-            [_, itself, ..] => (Piece::Escaped(char::from(*itself)), 2),
-            _ => return,
+fn is_control(lane: u8x16) -> u8x16 {
+    lane.min(u8x16::splat(0x1f)).simd_eq(lane)
+}
+
+/// In a mask, bit `n` stands for byte `start + n`.
+#[derive(Clone, Copy)]
+struct Block {
+    start: usize,
+    lanes: [u8x16; BLOCK / 16],
+    /// The bytes that follow an escape's backslash.
+    escaped: u64,
+}
+
+impl Block {
+    #[inline(always)]
+    fn mask(&self, test: impl Fn(u8x16) -> u8x16) -> u64 {
+        let [a, b, c, d] = self.lanes;
+        let bits = |lane: u8x16| u64::from(test(lane).to_bitmask());
+        bits(a) | bits(b) << 16 | bits(c) << 32 | bits(d) << 48
+    }
+
+    #[inline(always)]
+    fn unusual_escapes(&self) -> u64 {
+        self.escaped
+            & !self.mask(|lane| is(lane, b'n') | is(lane, b't') | is(lane, b'"') | is(lane, b'\\'))
+    }
+
+    #[inline(always)]
+    fn places(&self, mut mask: u64) -> impl Iterator<Item = usize> + use<> {
+        let start = self.start;
+        std::iter::from_fn(move || {
+            let place = (mask != 0).then(|| start + mask.trailing_zeros() as usize);
+            mask &= mask.wrapping_sub(1);
+            place
+        })
+    }
+}
+
+struct Blocks<'a> {
+    bytes: &'a [u8],
+    start: usize,
+    /// 1 if the last block ended with an escape's backslash.
+    carry: u64,
+}
+
+impl<'a> Blocks<'a> {
+    fn new(bytes: &'a [u8], start: usize) -> Self {
+        Self { bytes, start, carry: 0 }
+    }
+}
+
+impl Iterator for Blocks<'_> {
+    type Item = Block;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Block> {
+        let rest = self.bytes.get(self.start..).filter(|rest| !rest.is_empty())?;
+        let mut padded = [0; BLOCK];
+        let bytes = match rest.first_chunk() {
+            Some(whole) => whole,
+            None => {
+                padded.get_mut(..rest.len())?.copy_from_slice(rest);
+                &padded
+            }
         };
-        visit(piece);
-        rest = escape.get(length..).unwrap_or_default();
+        let [a, b, c, d] = *bytes.as_chunks().0.first_chunk()?;
+        let lanes = [
+            u8x16::from_array(a),
+            u8x16::from_array(b),
+            u8x16::from_array(c),
+            u8x16::from_array(d),
+        ];
+        let mut block = Block { start: self.start, lanes, escaped: 0 };
+        let mut openers = block.mask(|lane| is(lane, b'\\')) & !self.carry;
+        if openers & openers << 1 != 0 {
+            openers = without_escaped(openers);
+        }
+        block.escaped = openers << 1 | self.carry;
+        (self.start, self.carry) = (self.start + BLOCK, openers >> 63);
+        Some(block)
     }
 }
 
-fn unicode_escape(digits: &[u8]) -> (Piece<'static>, usize) {
-    let first = code_unit(digits).unwrap_or_default();
-    let second = digits.get(4..).and_then(|next| code_unit(next.strip_prefix(b"\\u")?));
-    match char::decode_utf16([Some(first), second].into_iter().flatten()).next() {
-        Some(Ok(c)) => (Piece::Escaped(c), 6 * c.len_utf16()),
-        _ => (Piece::HalfPair(first), 6),
+/// In a run of backslashes every second one is itself escaped.
+fn without_escaped(mut backslashes: u64) -> u64 {
+    let mut openers = 0;
+    while backslashes != 0 {
+        let first = backslashes & backslashes.wrapping_neg();
+        openers |= first;
+        backslashes &= !(first | first << 1);
     }
-}
-
-pub(super) fn unescape(inside: &str) -> Cow<'_, str> {
-    if plain_run(inside.as_bytes()) == inside.len() {
-        return Cow::Borrowed(inside);
-    }
-    let mut text = String::with_capacity(inside.len());
-    for_each_piece(inside, |piece| match piece {
-        Piece::Plain(plain) => text.push_str(plain),
-        Piece::Escaped(c) => text.push(c),
-        Piece::HalfPair(_) => text.push(char::REPLACEMENT_CHARACTER),
-    });
-    Cow::Owned(text)
+    openers
 }

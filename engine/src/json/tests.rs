@@ -59,6 +59,24 @@ proptest! {
     }
 
     #[test]
+    fn a_string_reads_and_hashes_the_same_under_any_spelling(
+        text in "[a\"\\\\/\n\r\t\x08\x01 é😀]{0,150}",
+        mask in any::<u64>(),
+    ) {
+        let spell = |(at, c): (usize, char)| match mask >> (at % 64) & 1 {
+            0 => {
+                let quoted = quote(&c.to_string());
+                quoted.get(1..quoted.len() - 1).unwrap().replace('/', "\\/")
+            }
+            _ => c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04X}")).collect(),
+        };
+        let spelled = format!("\"{}\"", text.chars().enumerate().map(spell).collect::<String>());
+        let (spelled, usual) = (parse(&spelled).unwrap(), quote(&text));
+        prop_assert_eq!(spelled.as_str().unwrap(), text);
+        prop_assert_eq!(spelled.digest(&[]), parse(&usual).unwrap().digest(&[]));
+    }
+
+    #[test]
     fn different_values_have_different_digests(a in values(), b in values()) {
         let digest = |value: &Value| parse(&value.to_string()).unwrap().digest(&[]);
         prop_assert_eq!(digest(&a) == digest(&b), a == b);
