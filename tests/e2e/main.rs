@@ -1,0 +1,16 @@
+//! End-to-end tests of the built `ferrule`. docs/development.md says how to write one.
+#![cfg(test)]
+
+mod ambiguity;
+mod children;
+mod failures;
+mod gate;
+mod journal;
+mod limits;
+mod listener;
+mod real;
+mod sharing;
+mod streams;
+mod support;
+mod transparency;
+mod upstream;

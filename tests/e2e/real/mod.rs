@@ -1,0 +1,5 @@
+//! The proxy between real clients and real servers, which `scripts/test` installs.
+
+mod clients;
+mod conformance;
+mod servers;

@@ -1,0 +1,96 @@
+//! The program under test.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::{Front, Process, Ran, message, run};
+
+/// A scratch folder, with a `FERRULE_HOME` inside it.
+pub(crate) struct Home(TempDir);
+
+impl Home {
+    pub(crate) fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.0.path().canonicalize().unwrap().join(name)
+    }
+
+    /// `FERRULE_HOME`, which Ferrule has to create.
+    pub(crate) fn state(&self) -> PathBuf {
+        self.path("state")
+    }
+
+    /// Writes a file outside the state folder, and returns its path as an argument.
+    pub(crate) fn write(&self, name: &str, content: &str) -> String {
+        fs::write(self.path(name), content).unwrap();
+        self.path(name).display().to_string()
+    }
+
+    pub(crate) fn state_files(&self) -> Vec<PathBuf> {
+        let (mut files, mut folders) = (Vec::new(), vec![self.state()]);
+        while let Some(folder) = folders.pop() {
+            for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+                if path.is_dir() { &mut folders } else { &mut files }.push(path);
+            }
+        }
+        files.sort();
+        files
+    }
+
+    pub(crate) fn ferrule(&self) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_ferrule"));
+        command.current_dir(self.0.path()).env("FERRULE_HOME", self.state());
+        command.env_remove("FERRULE_CLIENT_TOKEN").env_remove("CONTROL_PLANE_URL");
+        command
+    }
+
+    /// `ferrule proxy` with this policy; the server's arguments are still to come.
+    pub(crate) fn proxy(&self, policy: &str, front: Front) -> Command {
+        let mut command = self.ferrule();
+        command.args(["proxy", "--policy", &self.write("policy.yaml", policy)]);
+        if front == Front::Http {
+            command.args(["--listen", "127.0.0.1:0"]);
+        }
+        command
+    }
+
+    #[track_caller]
+    pub(crate) fn run(&self, arguments: &[&str]) -> Ran {
+        run(self.ferrule().args(arguments))
+    }
+
+    #[track_caller]
+    pub(crate) fn journal(&self) -> Vec<Value> {
+        self.run(&["audit", "list", "--json"]).ok().lines().map(message::parse).collect()
+    }
+}
+
+pub(crate) struct Proxy {
+    pub(crate) process: Process,
+    address: Option<SocketAddr>,
+}
+
+impl Proxy {
+    /// Starts the proxy and, if it listens, waits until it does.
+    pub(crate) fn start(command: &mut Command) -> Self {
+        let listens = command.get_args().take_while(|a| *a != "--").any(|a| a == "--listen");
+        let process = Process::start(command);
+        let port = listens.then(|| process.address_after("listening on").port());
+        Self { process, address: port.map(|port| (Ipv4Addr::LOCALHOST, port).into()) }
+    }
+
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.address.expect("this proxy does not listen")
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}/mcp", self.address())
+    }
+}

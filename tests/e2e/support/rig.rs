@@ -1,0 +1,144 @@
+//! A client, a proxy and a server, joined along a route.
+
+use std::process::Command;
+use std::sync::Arc;
+
+use super::message::{assert_same, raw, text_response, transplant};
+use super::server::Incoming;
+use super::{Client, Home, Proxy, Route, Server};
+
+/// `echo` is allowed, `erase` denied, `publish` needs approval, and no other tool is named.
+const POLICY: &str = "allowed_tools: [echo]\ndenied_tools: [erase]\napproval_required: [publish]\n";
+
+pub(crate) struct Setup {
+    route: Route,
+    pub(crate) home: Arc<Home>,
+    pub(crate) server: Server,
+    policy: &'static str,
+    arguments: Vec<String>,
+    environment: Vec<(String, String)>,
+    script: Option<&'static str>,
+}
+
+impl Setup {
+    pub(crate) fn new(route: Route) -> Self {
+        Self::with_server(route, Server::start(route.back, !route.is_modern(), false))
+    }
+
+    pub(crate) fn with_server(route: Route, server: Server) -> Self {
+        let (home, arguments, environment) = (Arc::new(Home::new()), Vec::new(), Vec::new());
+        Self { route, home, server, policy: POLICY, arguments, environment, script: None }
+    }
+
+    pub(crate) fn home(self, home: &Arc<Home>) -> Self {
+        Self { home: home.clone(), ..self }
+    }
+
+    pub(crate) fn policy(self, policy: &'static str) -> Self {
+        Self { policy, ..self }
+    }
+
+    pub(crate) fn args(mut self, arguments: &[&str]) -> Self {
+        self.arguments.extend(arguments.iter().map(|argument| argument.to_string()));
+        self
+    }
+
+    pub(crate) fn env(mut self, name: &str, value: &str) -> Self {
+        self.environment.push((name.to_owned(), value.to_owned()));
+        self
+    }
+
+    /// Starts a stdio server through this shell script, in which `"$@"` is the server.
+    pub(crate) fn script(self, script: &'static str) -> Self {
+        Self { script: Some(script), ..self }
+    }
+
+    pub(crate) fn command(&self) -> Command {
+        let mut command = self.home.proxy(self.policy, self.route.front);
+        command.args(&self.arguments).envs(self.environment.clone());
+        if self.route.has_child() {
+            let shell = self.script.into_iter().flat_map(|script| ["sh", "-c", script, "sh"]);
+            command.arg("--").args(shell).args(self.server.command());
+        } else {
+            command.args(["--upstream", &self.server.url()]);
+        }
+        command
+    }
+
+    /// Starts with the handshake done.
+    pub(crate) fn start(self) -> Rig {
+        self.start_with(Client::connect)
+    }
+
+    /// Starts with nothing sent.
+    pub(crate) fn start_silent(self) -> Rig {
+        self.start_with(Client::attach)
+    }
+
+    fn start_with(self, connect: fn(&mut Proxy, Route) -> Client) -> Rig {
+        let mut proxy = Proxy::start(&mut self.command());
+        let client = connect(&mut proxy, self.route);
+        Rig { route: self.route, client, proxy, server: self.server, home: self.home }
+    }
+}
+
+pub(crate) struct Rig {
+    pub(crate) route: Route,
+    pub(crate) client: Client,
+    pub(crate) proxy: Proxy,
+    pub(crate) server: Server,
+    pub(crate) home: Arc<Home>,
+}
+
+impl Rig {
+    pub(crate) fn start(route: Route) -> Self {
+        Setup::new(route).start()
+    }
+
+    pub(crate) fn another_client(&mut self) -> Client {
+        Client::connect(&mut self.proxy, self.route)
+    }
+
+    /// Sends `message`, and checks that it is the next thing that the server gets.
+    #[track_caller]
+    pub(crate) fn forward(&mut self, message: &str) -> Incoming {
+        self.client.send(message);
+        self.expect(message)
+    }
+
+    /// Checks that the server's next message is `message`, byte for byte.
+    #[track_caller]
+    pub(crate) fn expect(&self, message: &str) -> Incoming {
+        let incoming = self.server.next();
+        if self.route.shares_child() {
+            let restored = transplant(&incoming.body, &["id"], message);
+            let token = ["params", "_meta", "progressToken"];
+            assert_same(&transplant(&restored, &token, message), message);
+        } else {
+            assert_same(&incoming.body, message);
+        }
+        incoming
+    }
+
+    /// Answers with `reply`, which has the client's id, and checks that it arrives byte for byte.
+    #[track_caller]
+    pub(crate) fn answer(&self, incoming: &Incoming, reply: &str) {
+        incoming.outlet.reply(&transplant(reply, &["id"], &incoming.body));
+        assert_same(&self.client.next(), reply);
+    }
+
+    #[track_caller]
+    pub(crate) fn round_trip(&mut self, request: &str) -> Incoming {
+        let incoming = self.forward(request);
+        self.answer(&incoming, &text_response(raw(request, &["id"]).unwrap(), "done"));
+        incoming
+    }
+
+    /// Checks that a call goes through, and so that no stray message came before it at either end.
+    #[track_caller]
+    pub(crate) fn assert_clear(&mut self) -> Incoming {
+        let call = self.round_trip(&self.route.call(r#""clear""#, "echo", "{}"));
+        assert_eq!(self.server.try_next().map(|stray| stray.body), None);
+        call
+    }
+}

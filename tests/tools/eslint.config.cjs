@@ -1,0 +1,7 @@
+const js = require("@eslint/js");
+
+module.exports = [
+  { ignores: ["target/"] },
+  js.configs.recommended,
+  { languageOptions: { globals: { console: "readonly", process: "readonly", URL: "readonly" } } },
+];
