@@ -6,7 +6,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use crate::support::message::{assert_same, text_response};
-use crate::support::{Front, Home, Rig, Route, Setup, each, run, wait};
+use crate::support::{Back, Front, Home, LEGACY, Rig, Route, Setup, each, run, wait};
 
 /// A server and a grandchild, both deaf to the end of their input and to every polite signal.
 const STUBBORN: &str = r#"trap '' TERM INT HUP; "$@" --linger >/dev/null & exec "$@" --linger"#;
@@ -55,6 +55,17 @@ fn no_descendant_outlives_the_client() {
             rig.proxy.process.wait_for_exit();
         }
     });
+}
+
+#[test]
+fn no_descendant_outlives_an_http_client_that_vanishes_with_its_stream() {
+    let route = Route::new(Front::Http, Back::Stdio, LEGACY);
+    let mut rig = busy_family(route, STUBBORN);
+    let stream = rig.client.exchange(rig.client.bare_head("GET"), "");
+    assert_eq!(stream.status, 200);
+    drop(stream);
+    rig.client.hang_up();
+    assert_family_ends(&rig);
 }
 
 #[test]

@@ -1,7 +1,9 @@
 //! The three lists decide which tools are listed and which calls reach the server.
 
-use crate::support::message::{assert_same, parse, raw, refusal_of, response, string};
-use crate::support::{Rig, Route, Setup, each, run};
+use crate::support::message::{
+    assert_same, notification, parse, raw, refusal_of, response, string,
+};
+use crate::support::{Back, LEGACY, Rig, Route, Setup, each, run};
 
 const GLOBS: &str = "
 allowed_tools: [echo, read_*, notes/append, other/format]
@@ -87,5 +89,28 @@ fn a_list_is_filtered_however_the_server_spells_its_id() {
         let list = rig.forward(&route.request(r#""\u0061""#, "tools/list", ""));
         list.outlet.reply(&response(r#""a""#, r#"{"tools":[{"name":"erase"}]}"#));
         assert_eq!(raw(&rig.client.next(), &["result", "tools"]), Some("[]"));
+    });
+}
+
+#[test]
+fn a_list_that_a_resumed_stream_replays_is_filtered_or_dropped() {
+    each(Route::speaking(LEGACY).filter(|route| route.back == Back::Sse), |route| {
+        let mut rig = Rig::start(route);
+        let list = rig.forward(&route.request(1, "tools/list", ""));
+        list.outlet.write(b"id: 1\nretry: 10\ndata:\n\n");
+        if route.listens() {
+            list.outlet.end();
+            rig.client.open_standing_stream();
+        }
+        for _ in 0..2 {
+            rig.server.push(&list.peer, &response(1, r#"{"tools":[{"name":"erase"}]}"#));
+        }
+        rig.server.push(&list.peer, &notification("test/end", "{}"));
+        let answers = std::iter::repeat_with(|| rig.client.next());
+        let answers: Vec<_> = answers.take_while(|answer| !answer.contains("test/end")).collect();
+        assert!(!answers.is_empty());
+        for answer in answers {
+            assert_eq!(raw(&answer, &["result", "tools"]), Some("[]"));
+        }
     });
 }

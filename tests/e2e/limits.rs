@@ -108,3 +108,19 @@ fn the_depth_limit_can_be_set() {
     rig.round_trip(&route.call(1, "echo", &nested(198)));
     assert_names("200", &rig.client.ask(&route.call(1, "echo", &nested(199))));
 }
+
+#[test]
+fn a_batch_answer_past_a_limit_fails_its_call() {
+    let results = [
+        (nested(200), "--max-depth"),
+        (format!("{{{}}}", " ".repeat(SMALL)), "--max-message-size"),
+    ];
+    each(Route::speaking("2025-03-26"), |route| {
+        let mut rig = Setup::new(route).args(&["--max-message-size", "64KiB"]).start();
+        for (result, limit) in &results {
+            let call = rig.forward(&format!("[{}]", route.call(1, "echo", "{}")));
+            call.outlet.reply(&format!("[{}]", response(1, result)));
+            assert_names(limit, rig.client.next().trim_matches(['[', ']']));
+        }
+    });
+}

@@ -84,31 +84,53 @@ fn unknown_parameter_headers_are_forwarded() {
     rig.answer(&call, &text_response(1, "done"));
 }
 
+const MIRRORING_TOOL: &str = concat!(
+    r#"[{"name":"echo","inputSchema":{"type":"object","properties":{"#,
+    r#""region":{"type":"string","x-mcp-header":"Region"},"#,
+    r#""absent":{"type":"string","x-mcp-header":"Absent"},"#,
+    r#""note":{"type":"string","x-mcp-header":"Note"},"#,
+    r#""page":{"type":"object","properties":{"size":{"type":"integer","x-mcp-header":"Size"}}}}}}]"#
+);
+
+#[test]
+fn a_parameter_header_that_disagrees_with_its_argument_is_refused() {
+    each(Route::speaking(MODERN).filter(|route| route.listens()), |route| {
+        let mut rig = Rig::start(route);
+        rig.server.offer(MIRRORING_TOOL);
+        let sent = route.call(1, "echo", r#"{"region":"north"}"#);
+        let head = rig.client.head(&sent).plus("mcp-param-region", "south");
+        assert_eq!(rig.client.exchange(head, &sent).status, 400);
+        rig.assert_clear();
+    });
+}
+
 #[test]
 fn a_stdio_client_has_its_headers_derived_from_the_body_and_the_schema() {
-    let mut rig = Rig::start(Route::new(Front::Stdio, Back::Json, MODERN));
-    let list = rig.forward(&rig.route.request(1, "tools/list", ""));
-    let schema = r#"{"type":"object","properties":{
-        "region":{"type":"string","x-mcp-header":"Region"},
-        "absent":{"type":"string","x-mcp-header":"Absent"},
-        "note":{"type":"string","x-mcp-header":"Note"},
-        "page":{"type":"object","properties":{"size":{"type":"integer","x-mcp-header":"Size"}}}}}"#;
-    let tools = format!(r#"{{"tools":[{{"name":"echo","inputSchema":{schema}}}]}}"#);
-    list.outlet.reply(&response(1, &tools));
-    rig.client.next();
-
-    let arguments = r#"{"region":"north","note":"line1\nline2","page":{"size":42}}"#;
-    let head = rig.round_trip(&rig.route.call(2, "echo", arguments)).head;
-    for (name, value) in [
-        ("mcp-method", Some("tools/call")),
-        ("mcp-name", Some("echo")),
-        ("mcp-param-region", Some("north")),
-        ("mcp-param-note", Some("=?base64?bGluZTEKbGluZTI=?=")),
-        ("mcp-param-size", Some("42")),
-        ("mcp-param-absent", None),
-    ] {
-        assert_eq!(head.get(name), value, "{name}");
-    }
-    let read = rig.route.request(3, "resources/read", r#""uri":"Hello, 世界""#);
-    assert_eq!(rig.round_trip(&read).head.get("mcp-name"), Some("=?base64?SGVsbG8sIOS4lueVjA==?="));
+    each([true, false], |lists_first| {
+        let mut rig = Rig::start(Route::new(Front::Stdio, Back::Json, MODERN));
+        if lists_first {
+            let list = rig.forward(&rig.route.request(1, "tools/list", ""));
+            list.outlet.reply(&response(1, &format!(r#"{{"tools":{MIRRORING_TOOL}}}"#)));
+            rig.client.next();
+        } else {
+            rig.server.offer(MIRRORING_TOOL);
+        }
+        let arguments = r#"{"region":"north","note":"line1\nline2","page":{"size":42}}"#;
+        let head = rig.round_trip(&rig.route.call(2, "echo", arguments)).head;
+        for (name, value) in [
+            ("mcp-method", Some("tools/call")),
+            ("mcp-name", Some("echo")),
+            ("mcp-param-region", Some("north")),
+            ("mcp-param-note", Some("=?base64?bGluZTEKbGluZTI=?=")),
+            ("mcp-param-size", Some("42")),
+            ("mcp-param-absent", None),
+        ] {
+            assert_eq!(head.get(name), value, "{name}");
+        }
+        let read = rig.route.request(3, "resources/read", r#""uri":"Hello, 世界""#);
+        assert_eq!(
+            rig.round_trip(&read).head.get("mcp-name"),
+            Some("=?base64?SGVsbG8sIOS4lueVjA==?=")
+        );
+    });
 }

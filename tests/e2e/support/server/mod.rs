@@ -1,4 +1,5 @@
-//! The server's end. It does the legacy handshake itself and hands every other message to the test.
+//! The server's end. It answers the legacy handshake and the proxy's own `tools/list` by itself,
+//! and hands every other message to the test.
 
 mod http;
 mod incoming;
@@ -32,6 +33,7 @@ struct Shared {
     /// Living children and sessions, each with its standing stream if that is open.
     peers: Mutex<HashMap<String, Option<Outlet>>>,
     handshakes: Mutex<Vec<String>>,
+    tools: Mutex<String>,
     connections: AtomicUsize,
     refusing: AtomicBool,
     stopped: AtomicBool,
@@ -48,6 +50,7 @@ impl Server {
             deliver,
             peers: Mutex::default(),
             handshakes: Mutex::default(),
+            tools: Mutex::new(r#"[{"name":"echo","inputSchema":{"type":"object"}}]"#.into()),
             connections: AtomicUsize::new(0),
             refusing: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
@@ -100,6 +103,11 @@ impl Server {
         wait::for_some("the standing stream to open", stream).send(message);
     }
 
+    /// Sets the array of tools that the proxy finds when it asks on its own account.
+    pub(crate) fn offer(&self, tools: &str) {
+        *self.shared.tools.lock().unwrap() = tools.to_owned();
+    }
+
     /// How many children or sessions are alive.
     pub(crate) fn peers(&self) -> usize {
         self.shared.peers.lock().unwrap().len()
@@ -150,6 +158,13 @@ impl Shared {
 
     fn receive(&self, body: String, head: Head, peer: &str, outlet: Outlet) {
         let method = string(&body, &["method"]).unwrap_or_default();
+        if method == "tools/list"
+            && let Some(id) = raw(&body, &["id"])
+            && id.starts_with("\"ferrule")
+        {
+            let tools = self.tools.lock().unwrap();
+            return outlet.reply(&response(id, &format!(r#"{{"tools":{tools}}}"#)));
+        }
         if method != "initialize" && method != "notifications/initialized" {
             let _ = self.deliver.send(Incoming { body, head, peer: peer.to_owned(), outlet });
             return;
