@@ -26,7 +26,9 @@ fn deny_beats_approval_beats_allow_without_any_list_asked_for() {
         ] {
             let answer = rig.client.ask(&route.call(1, tool, "{}"));
             assert_eq!(refusal_of(1, &answer), reason, "{tool}");
-            assert!(parse(&answer)["result"]["content"][0]["text"].to_string().contains(tool));
+            let result = &parse(&answer)["result"];
+            let why = result["_meta"]["dev.ferrule/decision"]["message"].as_str().unwrap();
+            assert_eq!(result["content"][0]["text"], why);
             if route.is_modern() {
                 assert_eq!(raw(&answer, &["result", "resultType"]), Some(r#""complete""#));
             }

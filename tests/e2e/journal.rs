@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 use crate::support::message::{parse, refusal_of, text_response};
 use crate::support::{Home, Rig, Route, Setup, each, run, wait};
 
-fn of_kind(home: &Home, kind: &str) -> Vec<Value> {
-    home.journal().into_iter().filter(|record| record["kind"] == kind).collect()
+fn calls(home: &Home) -> Vec<Value> {
+    home.journal().into_iter().filter(|record| record["kind"] == "call").collect()
 }
 
 fn segments(home: &Home) -> Vec<PathBuf> {
@@ -32,19 +32,19 @@ fn a_call_is_recorded_before_it_is_answered_and_its_outcome_after() {
     each(Route::all(), |route| {
         let mut rig = Setup::new(route).args(&["--agent", "tester"]).start();
         let call = rig.forward(&route.call(1, "echo", r#"{"n":9007199254740993}"#));
-        let [record] = &of_kind(&rig.home, "call")[..] else { panic!("not one record") };
+        let [record] = &calls(&rig.home)[..] else { panic!("not one record") };
         assert_eq!((&record["agent"], &record["tool"]), (&json!("tester"), &json!("echo")));
         assert_eq!(record["arguments"], json!({"n": 9007199254740993_u64}));
         assert_eq!(record["decision"]["effect"], "allow");
-        assert!(of_kind(&rig.home, "outcome").is_empty());
+        assert_eq!(record["outcome"], Value::Null);
 
         rig.answer(&call, &text_response(1, "done"));
-        let outcome = wait::for_some("the outcome", || of_kind(&rig.home, "outcome").pop());
-        assert_eq!(outcome["call"], record["seq"]);
-        assert!(outcome["duration_us"].as_u64().unwrap() > 0, "{outcome}");
+        let record = calls(&rig.home).remove(0);
+        assert_eq!(record["outcome"], "ok");
+        assert!(record["duration_us"].as_u64().unwrap() > 0, "{record}");
 
         rig.client.ask(&route.call(2, "erase", "{}"));
-        assert_eq!(of_kind(&rig.home, "call")[1]["decision"]["reason_code"], "denied");
+        assert_eq!(calls(&rig.home)[1]["decision"]["reason_code"], "denied");
     });
 }
 
@@ -53,15 +53,15 @@ fn every_call_that_the_server_saw_is_on_record_after_kill_9() {
     each(["grouped", "always"], |fsync| {
         let route = Route::PLAIN;
         let mut rig = Setup::new(route).args(&["--fsync", fsync]).start();
-        let calls: Vec<_> =
+        let burst: Vec<_> =
             (0..100).map(|n| route.call(n, "echo", &format!(r#"{{"n":{n}}}"#))).collect();
-        rig.client.send(&calls.join("\n"));
+        rig.client.send(&burst.join("\n"));
         let mut seen: Vec<_> = (0..10).map(|_| rig.server.next()).collect();
         stop(&mut rig, Signal::KILL);
         wait::until("the server to end", || rig.server.peers() == 0);
         seen.extend(std::iter::from_fn(|| rig.server.try_next()));
 
-        let recorded = of_kind(&rig.home, "call");
+        let recorded = calls(&rig.home);
         // The last line may have been cut short by the kill.
         for call in seen.iter().filter_map(|call| serde_json::from_str::<Value>(&call.body).ok()) {
             let arguments = &call["params"]["arguments"];
@@ -81,7 +81,7 @@ fn a_torn_tail_costs_no_whole_record() {
     last.write_all(br#"{"v":1,"seq":"#).unwrap();
 
     Setup::new(Route::PLAIN).home(&rig.home).start().assert_clear();
-    assert_eq!(of_kind(&rig.home, "call").len(), 2);
+    assert_eq!(calls(&rig.home).len(), 2);
     rig.home.run(&["audit", "verify"]).ok();
 }
 
@@ -96,9 +96,9 @@ fn several_proxies_share_one_home() {
             scope.spawn(move || (0..25).for_each(|_| drop(rig.assert_clear())));
         }
     });
-    let calls = of_kind(&home, "call");
+    let recorded = calls(&home);
     for agent in ["a", "b", "c", "d"] {
-        assert_eq!(calls.iter().filter(|call| call["agent"] == agent).count(), 25, "{agent}");
+        assert_eq!(recorded.iter().filter(|call| call["agent"] == agent).count(), 25, "{agent}");
     }
     home.run(&["audit", "verify"]).ok();
 }
@@ -179,7 +179,7 @@ fn verify_names_the_first_altered_record() {
     stop(&mut rig, Signal::TERM);
     rig.home.run(&["audit", "verify"]).ok();
 
-    let altered = &of_kind(&rig.home, "call")[1];
+    let altered = &calls(&rig.home)[1];
     let segment = segments(&rig.home).remove(0);
     let text = fs::read_to_string(&segment).unwrap();
     fs::write(segment, text.replace("second", "SECOND").replace("third", "THIRD")).unwrap();

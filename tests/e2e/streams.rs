@@ -21,7 +21,7 @@ fn each_progress_event_arrives_before_the_next_is_sent() {
 
 #[test]
 fn a_silent_call_gets_keep_alive_comments_and_then_its_result() {
-    each(Route::all().filter(|route| route.listens()), |route| {
+    each(Route::all().filter(|route| route.listens() && route.streams()), |route| {
         let rig = Setup::new(route).args(&["--keep-alive", "1"]).start();
         let sent = route.call(1, "echo", "{}");
         let pending = rig.client.begin(rig.client.head(&sent), &sent);

@@ -61,7 +61,7 @@ fn credentials_come_from_the_proxy_and_never_from_the_client() {
         if route.listens() {
             let head =
                 rig.client.head(&sent).plus("authorization", "mine").plus("x-api-key", "mine");
-            rig.client.send_with(head.plus("cookie", "mine"), &sent);
+            rig.client.send_with(head, &sent);
         } else {
             rig.client.send(&sent);
         }

@@ -9,8 +9,13 @@ use crate::support::{Front, Home, LEGACY, MODERN, Process, Proxy, run, tools};
 
 const ALLOW_ALL: &str = "allowed_tools: ['*']";
 
-/// The statuses of each check, by `scenario/check`.
-type Checks = BTreeMap<String, Vec<String>>;
+/// By `scenario/check`; a scenario may make a check more than once.
+type Checks = BTreeMap<String, Vec<Outcome>>;
+
+struct Outcome {
+    status: String,
+    why: String,
+}
 
 fn checks(url: &str, revision: &str) -> Checks {
     let scratch = Home::new();
@@ -28,11 +33,9 @@ fn checks(url: &str, revision: &str) -> Checks {
         let scenario = name.split_at(name.len() - "-2026-01-01T00-00-00-000Z".len()).0;
         let found = parse(&fs::read_to_string(folder.path().join("checks.json")).unwrap());
         for check in found.as_array().unwrap().iter().filter(|check| check["status"] != "INFO") {
-            let [id, status] = ["id", "status"].map(|key| check[key].as_str().unwrap().to_owned());
-            if status != "SUCCESS" {
-                println!("{url} {scenario}/{id}: {status} {}", check["errorMessage"]);
-            }
-            checks.entry(format!("{scenario}/{id}")).or_default().push(status);
+            let [id, status, why] = ["id", "status", "errorMessage"]
+                .map(|key| check[key].as_str().unwrap_or_default().to_owned());
+            checks.entry(format!("{scenario}/{id}")).or_default().push(Outcome { status, why });
         }
     }
     checks
@@ -57,7 +60,10 @@ fn differences(
     server: impl Fn(&Home, &str) -> Vec<String>,
 ) -> Vec<String> {
     let direct = checks_of_a_fresh_server(revision, |url| (url.to_owned(), ()));
-    assert_eq!(direct.values().flatten().filter(|status| *status == "SUCCESS").count(), passing);
+    assert_eq!(
+        direct.values().flatten().filter(|check| check.status == "SUCCESS").count(),
+        passing
+    );
     let home = Home::new();
     let proxied = checks_of_a_fresh_server(revision, |url| {
         let proxy = Proxy::start(home.proxy(ALLOW_ALL, Front::Http).args(server(&home, url)));
@@ -69,7 +75,13 @@ fn differences(
     let mut names: Vec<_> = direct.keys().chain(proxied.keys()).cloned().collect();
     names.sort();
     names.dedup();
-    names.retain(|name| direct.get(name) != proxied.get(name));
+    let statuses = |checks: &Checks, name: &str| -> Vec<String> {
+        checks.get(name).into_iter().flatten().map(|check| check.status.clone()).collect()
+    };
+    names.retain(|name| statuses(&direct, name) != statuses(&proxied, name));
+    for (name, outcomes) in proxied.iter().filter(|(name, _)| names.contains(name)) {
+        outcomes.iter().for_each(|check| println!("{name}: {} {}", check.status, check.why));
+    }
     names
 }
 
@@ -103,7 +115,14 @@ fn modern_over_http() {
 #[test]
 #[ignore = "needs the conformance suite: run scripts/test"]
 fn legacy_over_both_bridges() {
-    assert_eq!(differences(LEGACY, LEGACY_PASSING, over_stdio), [""; 0]);
+    // These look at the SSE framing of the server's own responses, which stdio does not carry.
+    let framing = [
+        "server-server-sse-multiple-streams/server-sse-streams-functional",
+        "server-server-sse-polling/server-sse-disconnect-resume",
+        "server-server-sse-polling/server-sse-priming-event",
+        "server-server-sse-polling/server-sse-retry-field",
+    ];
+    assert_eq!(differences(LEGACY, LEGACY_PASSING, over_stdio), framing);
 }
 
 #[test]

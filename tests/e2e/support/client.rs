@@ -139,6 +139,8 @@ impl Client {
     pub(crate) fn send_with(&mut self, head: Head, body: &str) -> &TcpStream {
         let Link::Http { address, deliver, connections } = &mut self.link else { panic!() };
         let Pending(stream) = http::send(*address, head, body.as_bytes());
+        // `next` does the waiting; this stream may stay open for a whole test.
+        stream.set_read_timeout(None).unwrap();
         let (reader, deliver) = (stream.try_clone().unwrap(), deliver.clone());
         thread::spawn(move || deliver_all(Response::read(reader)?, &deliver));
         connections.push(stream);
