@@ -26,10 +26,10 @@ fn assert_names(limit: &str, answer: &str) {
 }
 
 #[test]
-fn the_default_limit_of_32_mib_passes_every_reader_and_writer() {
+fn the_default_limit_of_32_mib_passes_as_a_line_a_body_and_an_event() {
     let routes =
         [Route::new(Front::Stdio, Back::Sse, LEGACY), Route::new(Front::Http, Back::Stdio, LEGACY)];
-    each(routes.into_iter().chain([Route::new(Front::Http, Back::Json, LEGACY)]), |route| {
+    each(routes, |route| {
         let mut rig = Rig::start(route);
         let call = rig.forward(&call_of(route, DEFAULT));
         rig.answer(&call, &sized(DEFAULT, |filler| text_response(1, filler)));

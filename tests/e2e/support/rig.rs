@@ -123,7 +123,9 @@ impl Rig {
     /// Answers with `reply`, which has the client's id, and checks that it arrives byte for byte.
     #[track_caller]
     pub(crate) fn answer(&self, incoming: &Incoming, reply: &str) {
-        incoming.outlet.reply(&transplant(reply, &["id"], &incoming.body));
+        let restored =
+            self.route.shares_child().then(|| transplant(reply, &["id"], &incoming.body));
+        incoming.outlet.reply(restored.as_deref().unwrap_or(reply));
         assert_same(&self.client.next(), reply);
     }
 
