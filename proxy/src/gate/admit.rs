@@ -105,9 +105,12 @@ impl Session {
     /// Refuses a frame that could not be read.
     pub(crate) fn refuse(&self, skim: &Skim, fault: &Fault) -> Bytes {
         self.gate.record_unreadable(fault);
-        // A response's id is one of the server's, and means something else to the client.
-        let id = skim.id.as_ref().filter(|_| skim.answers().is_none());
-        fault.response(id.unwrap_or(&Id::Null))
+        let answers: Vec<Bytes> = skim.requests.iter().map(|id| fault.response(id)).collect();
+        match answers.first() {
+            None => fault.response(&Id::Null),
+            Some(_) if skim.is_batch => write::array(&answers),
+            Some(answer) => answer.clone(),
+        }
     }
 
     /// A batch gets one array back, so its refusals wait for the server's part if there is one.

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    Outcome, Session,
+    Outcome, Request, Session,
     session::{Pending, Purpose},
 };
 use crate::mcp::{Fault, FaultKind, Field, Frame, Id, Message, Sender, Skim, meta, method, write};
@@ -57,7 +57,7 @@ impl Session {
     pub(crate) fn deliver(&self, bytes: Bytes) -> Inbound {
         let frame = match Frame::read(&bytes, Sender::Server, self.gate.limits.max_depth) {
             Ok(frame) => frame,
-            Err(fault) if bytes.trim_ascii_start().starts_with(b"{") => {
+            Err(fault) if starts_like_message(&bytes) => {
                 let message = fault.message.replacen("this message", "the server's answer", 1);
                 let kind =
                     if fault.kind == FaultKind::OverLimit { fault.kind } else { FaultKind::Lost };
@@ -98,9 +98,18 @@ impl Session {
     }
 
     fn deliver_unreadable(&self, skim: &Skim, fault: &Fault) -> Inbound {
-        let request =
-            skim.answers().and_then(|id| Some(self.state.lock().pending.get(id)?.request.clone()));
-        self.fail(request.as_slice(), fault).pop().map_or(Inbound::Noise, Inbound::Deliver)
+        let open = |id: &Id| Some(self.state.lock().pending.get(id)?.request.clone());
+        let requests: Vec<Request> = skim.answers.iter().filter_map(open).collect();
+        let mut failed = self.fail(&requests, fault);
+        if !skim.is_batch || failed.is_empty() {
+            return failed.pop().map_or(Inbound::Noise, Inbound::Deliver);
+        }
+        let (frames, answers): (Vec<Bytes>, Vec<Vec<Id>>) =
+            failed.into_iter().map(|one| (one.frame, one.answers)).unzip();
+        Inbound::Deliver(Delivery {
+            answers: answers.concat(),
+            ..Delivery::new(write::joined(&frames))
+        })
     }
 
     /// A request or notification from the server.
@@ -198,4 +207,10 @@ fn outcome(response: &Message<'_>) -> Outcome {
     } else {
         Outcome::Ok
     }
+}
+
+/// A log line such as `[debug] sent {"id":1,"result":…}` must not fail the request it quotes.
+fn starts_like_message(bytes: &[u8]) -> bool {
+    let bytes = bytes.trim_ascii_start();
+    bytes.strip_prefix(b"[").unwrap_or(bytes).trim_ascii_start().starts_with(b"{")
 }

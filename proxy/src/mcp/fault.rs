@@ -88,14 +88,15 @@ impl Fault {
 
     pub(crate) fn status(&self) -> StatusCode {
         match self.kind {
-            FaultKind::NotJson | FaultKind::Invalid | FaultKind::HeaderMismatch => {
-                StatusCode::BAD_REQUEST
-            }
+            FaultKind::NotJson
+            | FaultKind::Invalid
+            | FaultKind::InvalidParams
+            | FaultKind::HeaderMismatch => StatusCode::BAD_REQUEST,
             FaultKind::OverLimit => StatusCode::PAYLOAD_TOO_LARGE,
             FaultKind::Busy => StatusCode::SERVICE_UNAVAILABLE,
             FaultKind::Unreachable => StatusCode::BAD_GATEWAY,
             // Clients and load balancers retry a 5xx, and these requests may have run.
-            FaultKind::InvalidParams | FaultKind::Lost | FaultKind::Timeout => StatusCode::OK,
+            FaultKind::Lost | FaultKind::Timeout => StatusCode::OK,
         }
     }
 

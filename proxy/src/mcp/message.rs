@@ -195,7 +195,7 @@ impl<'a> Message<'a> {
         match self.method.as_deref()? {
             method::CALL_TOOL | method::GET_PROMPT => self.text(Field::Name),
             method::READ_RESOURCE => self.text(Field::Uri),
-            other if other.starts_with("tasks/") => self.text(Field::TaskId),
+            "tasks/get" | "tasks/update" | "tasks/cancel" => self.text(Field::TaskId),
             _ => None,
         }
     }

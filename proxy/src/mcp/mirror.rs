@@ -7,12 +7,13 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use ferrule_engine::json::{Json, Kind};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Fault, FaultKind, Field, Message};
+use super::{Fault, FaultKind, Field, Message, meta};
 
 pub(crate) const METHOD: HeaderName = HeaderName::from_static("mcp-method");
 pub(crate) const NAME: HeaderName = HeaderName::from_static("mcp-name");
 pub(crate) const VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
 pub(crate) const SESSION: HeaderName = HeaderName::from_static("mcp-session-id");
+const FIRST_MODERN: &[u8] = b"2026-07-28";
 const PARAM_PREFIX: &str = "mcp-param-";
 const MAX_BINDINGS: usize = 64;
 const MAX_BINDING_DEPTH: usize = 8;
@@ -53,6 +54,13 @@ pub(crate) fn check_standard(
     required: bool,
 ) -> Result<(), Fault> {
     let revision = message.revision();
+    let announces_modern =
+        headers.get(VERSION).is_some_and(|version| version.as_bytes() >= FIRST_MODERN);
+    if required && announces_modern && revision.is_none() && message.request_id().is_some() {
+        let why =
+            format!("under this protocol version `params._meta` must hold `{}`", meta::VERSION);
+        return Err(Fault { kind: FaultKind::InvalidParams, ..Fault::invalid(why) });
+    }
     let required = required && revision.is_some() && message.request_id().is_some();
     if let Some(revision) = revision {
         compare(headers, &VERSION, required, |header| header == revision)?;

@@ -4,13 +4,14 @@
 use ferrule_engine::json::{Json, Strictness};
 
 use super::Id;
-use crate::limits::MAX_ID_BYTES;
+use crate::limits::{MAX_BATCH, MAX_ID_BYTES};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Skim {
-    pub(crate) id: Option<Id>,
-    pub(crate) has_method: bool,
-    pub(crate) has_answer: bool,
+    pub(crate) requests: Vec<Id>,
+    /// The ids of the requests that it answers.
+    pub(crate) answers: Vec<Id>,
+    pub(crate) is_batch: bool,
 }
 
 impl Skim {
@@ -19,16 +20,20 @@ impl Skim {
         skimmer.feed(bytes);
         skimmer.finish()
     }
+}
 
-    /// The id of the request that this message answers.
-    pub(crate) fn answers(&self) -> Option<&Id> {
-        self.id.as_ref().filter(|_| self.has_answer && !self.has_method)
-    }
+#[derive(Debug, Default)]
+struct Envelope {
+    id: Option<Id>,
+    has_method: bool,
+    has_answer: bool,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Skimmer {
     found: Skim,
+    envelope: Envelope,
+    /// Within one message; a batch's brackets do not count.
     depth: usize,
     in_string: bool,
     escaped: bool,
@@ -55,26 +60,41 @@ impl Skimmer {
         }
     }
 
-    pub(crate) fn finish(self) -> Skim {
+    pub(crate) fn finish(mut self) -> Skim {
+        self.end_message();
         self.found
+    }
+
+    fn end_message(&mut self) {
+        let Envelope { id, has_method, has_answer } = std::mem::take(&mut self.envelope);
+        let ids = if has_answer && !has_method {
+            &mut self.found.answers
+        } else {
+            &mut self.found.requests
+        };
+        ids.extend(id.filter(|_| ids.len() < MAX_BATCH));
     }
 
     fn structure(&mut self, byte: u8) {
         match (byte, self.depth) {
+            (b'[', 0) => self.found.is_batch = true,
             (b'{' | b'[', _) => self.depth += 1,
             (_, 0) => {}
             (b':', 1) => {
                 let key = self.read_token(|key| key.as_str().map(String::from)).unwrap_or_default();
                 self.after_id_key = key == "id";
-                self.found.has_method |= key == "method";
-                self.found.has_answer |= key == "result" || key == "error";
+                self.envelope.has_method |= key == "method";
+                self.envelope.has_answer |= key == "result" || key == "error";
             }
             (b',' | b'}', 1) => {
                 let id = self.read_token(Id::read);
-                if std::mem::take(&mut self.after_id_key) && self.found.id.is_none() {
-                    self.found.id = id;
+                if std::mem::take(&mut self.after_id_key) && self.envelope.id.is_none() {
+                    self.envelope.id = id;
                 }
-                self.depth -= usize::from(byte == b'}');
+                if byte == b'}' {
+                    self.depth = 0;
+                    self.end_message();
+                }
             }
             (b'}' | b']', _) => self.depth -= 1,
             _ => {

@@ -64,8 +64,8 @@ proptest! {
         let mut skimmer = Skimmer::default();
         split(text.as_bytes(), &cuts).into_iter().for_each(|piece| skimmer.feed(piece));
         let skim = skimmer.finish();
-        prop_assert!(skim.has_method && !skim.has_answer);
-        prop_assert_eq!(skim.id.unwrap().to_json(), id.to_string());
+        prop_assert!(skim.answers.is_empty() && skim.requests.len() == 1);
+        prop_assert_eq!(skim.requests[0].to_json(), id.to_string());
     }
 }
 

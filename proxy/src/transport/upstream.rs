@@ -16,10 +16,12 @@ use rustls::{
     pki_types::{CertificateDer, pem::PemObject},
 };
 
+use tokio::time::{Instant, timeout};
+
 use super::{Received, sse};
 use crate::{
     gate::Cleared,
-    mcp::{Fault, Skimmer},
+    mcp::{Fault, Skim, Skimmer},
 };
 
 pub(super) const JSON: &str = "application/json";
@@ -27,6 +29,9 @@ pub(super) const EVENT_STREAM: &str = "text/event-stream";
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TCP_KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// How long the rest of an oversized body is read, and how long it may pause.
+const SKIM_TIME: Duration = Duration::from_secs(5);
+const SKIM_SILENCE: Duration = Duration::from_secs(1);
 const MAX_REDIRECTS: usize = 3;
 const MAX_IDLE_CONNECTIONS: usize = 256;
 // A request sent just as the server closes an idle connection cannot be repeated safely, so
@@ -175,28 +180,42 @@ pub(super) fn has_type(headers: &HeaderMap, media_type: &str) -> bool {
         .is_some_and(|essence| essence.trim().eq_ignore_ascii_case(media_type))
 }
 
-/// Reads a whole body. One past the limit is skimmed for its id, up to a second limit.
 pub(super) async fn read_body(mut body: Incoming, limit: usize) -> Result<Received, String> {
-    const SKIM_BEYOND_LIMIT: usize = 256 << 20;
-    let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
-    let (mut chunks, mut length) = (Vec::new(), 0_usize);
-    let mut skimmer = (declared > limit).then(Skimmer::default);
-    while length < limit.saturating_add(SKIM_BEYOND_LIMIT)
-        && let Some(frame) = body.frame().await
-    {
-        let Ok(chunk) = frame.map_err(|error| root_cause(&error))?.into_data() else { continue };
-        length += chunk.len();
-        chunks.push(chunk);
-        if skimmer.is_some() || length > limit {
-            let skimmer = skimmer.get_or_insert_default();
-            chunks.drain(..).for_each(|chunk| skimmer.feed(&chunk));
+    let declared =
+        body.size_hint().exact().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
+    let mut whole = Vec::new();
+    while declared.unwrap_or_default().max(whole.len()) <= limit {
+        match next_chunk(&mut body).await? {
+            None => return Ok(Received::Frame(whole.into())),
+            Some(chunk) if whole.is_empty() && declared == Some(chunk.len()) => {
+                return Ok(Received::Frame(chunk));
+            }
+            Some(chunk) => {
+                whole.reserve(declared.unwrap_or_default().saturating_sub(whole.len()));
+                whole.extend_from_slice(&chunk);
+            }
         }
     }
-    Ok(match (skimmer, chunks.as_slice()) {
-        (Some(skimmer), _) => Received::Oversize(skimmer.finish()),
-        (None, [only]) => Received::Frame(only.clone()),
-        (None, chunks) => Received::Frame(chunks.concat().into()),
-    })
+    Ok(Received::Oversize(skim_rest(whole, body).await))
+}
+
+/// Reads on for the id, which may come last, and so that a sender still writing can be answered.
+async fn skim_rest(start: Vec<u8>, mut body: Incoming) -> Skim {
+    let mut skimmer = Skimmer::default();
+    skimmer.feed(&start);
+    drop(start);
+    let give_up = Instant::now() + SKIM_TIME;
+    while Instant::now() < give_up
+        && let Ok(Ok(Some(chunk))) = timeout(SKIM_SILENCE, next_chunk(&mut body)).await
+    {
+        skimmer.feed(&chunk);
+    }
+    skimmer.finish()
+}
+
+async fn next_chunk(body: &mut Incoming) -> Result<Option<Bytes>, String> {
+    let frame = body.frame().await.transpose().map_err(|error| root_cause(&error))?;
+    Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
 pub(super) struct Events {
@@ -215,9 +234,7 @@ impl Events {
             if let Some(event) = self.parser.next() {
                 return Some(event);
             }
-            if let Ok(chunk) = self.body.frame().await?.ok()?.into_data() {
-                self.parser.push(&chunk);
-            }
+            self.parser.push(&next_chunk(&mut self.body).await.ok()??);
         }
     }
 }

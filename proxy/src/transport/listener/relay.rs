@@ -248,6 +248,9 @@ impl Exchange<'_> {
             {
                 Bytes::new()
             }
+            Inbound::Consumed if memchr::memmem::find(&body, b"\"error\"").is_none() => {
+                Bytes::new()
+            }
             Inbound::Consumed | Inbound::Noise => body,
         };
         if head.status.is_success() && self.session.awaits(requests) {
@@ -312,11 +315,12 @@ impl Exchange<'_> {
         responder.finish(response).await;
     }
 
-    /// The client's token is for this proxy alone, and a compressed answer could not be read.
+    /// The client's token and cookies are not for the server, and a compressed answer could not be read.
     fn forwarded_headers(&self) -> HeaderMap {
         let withheld = [
             header::HOST,
             header::AUTHORIZATION,
+            header::COOKIE,
             header::ORIGIN,
             header::ACCEPT_ENCODING,
             header::EXPECT,
