@@ -3,6 +3,7 @@
 
 pub mod chain;
 mod decision;
+pub mod detect;
 mod digest;
 pub mod document;
 pub mod json;

@@ -1,0 +1,2 @@
+//! Detectors: each looks at one string and says what it sees. What that means for a call is
+//! the Airlock's business.
