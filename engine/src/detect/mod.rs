@@ -1,2 +1,6 @@
 //! Detectors: each looks at one string and says what it sees. What that means for a call is
 //! the Airlock's business.
+
+pub mod destination;
+pub mod injection;
+mod lanes;

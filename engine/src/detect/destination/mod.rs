@@ -1,0 +1,12 @@
+//! Reads where a URL, or anything else that names a host, would send data. Nothing is resolved.
+
+mod host;
+mod target;
+#[cfg(test)]
+mod tests;
+mod text;
+mod top_level;
+
+pub use host::Host;
+pub use target::{is_local_file, of};
+pub use text::in_text;
