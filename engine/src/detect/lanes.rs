@@ -4,15 +4,15 @@ use wide::u8x16;
 
 const BLOCK: usize = 64;
 /// How many bytes in a row a test sees.
-const SEEN: usize = 4;
+const SEEN: usize = 5;
 
 #[inline(always)]
-pub(super) fn is(bytes: u8x16, byte: u8) -> u8x16 {
+pub(crate) fn is(bytes: u8x16, byte: u8) -> u8x16 {
     bytes.simd_eq(u8x16::splat(byte))
 }
 
 #[inline(always)]
-pub(super) fn between(bytes: u8x16, low: u8, high: u8) -> u8x16 {
+pub(crate) fn between(bytes: u8x16, low: u8, high: u8) -> u8x16 {
     let offset = bytes - u8x16::splat(low);
     offset.min(u8x16::splat(high - low)).simd_eq(offset)
 }
@@ -42,7 +42,7 @@ pub(super) fn for_each(
         };
         let mut bits = 0;
         for at in [0, 16, 32, 48] {
-            let seen = [load(at), load(at + 1), load(at + 2), load(at + 3)];
+            let seen = [load(at), load(at + 1), load(at + 2), load(at + 3), load(at + 4)];
             bits |= u64::from(test(seen).to_bitmask()) << at;
         }
         while bits != 0 {

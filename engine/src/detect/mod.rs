@@ -3,4 +3,4 @@
 
 pub mod destination;
 pub mod injection;
-mod lanes;
+pub(crate) mod lanes;

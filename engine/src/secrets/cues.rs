@@ -2,6 +2,8 @@
 
 use wide::u8x16;
 
+use crate::detect::lanes;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Cue {
     /// The start of 15 or more bytes of base64, which every token's alphabet is part of. Paths
@@ -30,11 +32,8 @@ impl Classes {
         let mut classes = Self::default();
         for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {
             let bytes = u8x16::from_array(*lane);
-            let is = |byte: u8| bytes.simd_eq(u8x16::splat(byte));
-            let between = |low: u8, high: u8| {
-                let offset = bytes - u8x16::splat(low);
-                offset.min(u8x16::splat(high - low)).simd_eq(offset)
-            };
+            let is = |byte: u8| lanes::is(bytes, byte);
+            let between = |low: u8, high: u8| lanes::between(bytes, low, high);
             let bits = |matches: u8x16| u64::from(matches.to_bitmask()) << (16 * index);
             let (digit, capital, dash) = (between(b'0', b'9'), between(b'A', b'Z'), is(b'-'));
             let symbol = dash | is(b'_') | is(b'+') | is(b'/');

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Scan, Secret, UNBOUNDED, is_base64, is_word};
+use super::{Scan, Secret, UNBOUNDED, is_base64, is_word, runs};
 
 const NOT_BASE64: u8 = 0xff;
 
@@ -19,40 +19,9 @@ static SEXTETS: [u8; 256] = {
     table
 };
 
-/// For each byte, the places in three groups of four where it could stand if they encode ASCII.
-/// Matching this pattern bit-parallel tries all four alignments at once, without decoding.
-#[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
-static TEXT_PLACES: [u16; 256] = {
-    let mut table = [0; 256];
-    let mut byte = 0;
-    while byte < 256 {
-        let value = SEXTETS[byte];
-        if value != NOT_BASE64 {
-            let first = matches!(value, 2 | 3 | 8..32) as u16;
-            table[byte] = 0x111
-                * (first | ((value & 8 == 0) as u16) << 1 | ((value & 2 == 0) as u16) << 2 | 8);
-        }
-        byte += 1;
-    }
-    table
-};
-const PATTERN_LENGTH: usize = 12;
-
 #[inline]
-pub(super) fn sextet(b: u8) -> Option<u8> {
+fn sextet(b: u8) -> Option<u8> {
     SEXTETS.get(usize::from(b)).copied().filter(|&value| value != NOT_BASE64)
-}
-
-#[derive(Default)]
-struct TextPattern(u16);
-
-impl TextPattern {
-    /// Whether the twelve characters that end with `b` could encode ASCII.
-    #[inline]
-    fn ends_with(&mut self, b: u8) -> bool {
-        self.0 = (self.0 << 1 | 1) & TEXT_PLACES.get(usize::from(b)).copied().unwrap_or(0);
-        self.0 >> (PATTERN_LENGTH - 1) != 0
-    }
 }
 
 fn decode_group(group: &[u8]) -> impl Iterator<Item = u8> {
@@ -84,20 +53,22 @@ impl Scan<'_> {
         if self.encodings_left == 0 {
             return UNBOUNDED;
         }
-        let (mut pattern, mut may_hold_text) = (TextPattern::default(), false);
-        let (mut line, mut end) = (start, start);
-        loop {
-            for &b in self.from(line).iter().take_while(|&&b| sextet(b).is_some()) {
-                may_hold_text |= pattern.ends_with(b);
-                end += 1;
-            }
-            let Some(next) = self.wrapped_line(line..end) else { break };
-            (line, end) = (next, next);
+        let mut line = start..start + runs::length(self.from(start));
+        // The characters without line breaks, and where each later line starts in them and in the text.
+        let (mut joined, mut lines) = (Vec::new(), Vec::new());
+        while let Some(next) = self.wrapped_line(line.clone()) {
+            joined.extend_from_slice(self.slice(line));
+            lines.push((joined.len(), next));
+            line = next..next + runs::length(self.from(next));
         }
-        if may_hold_text {
-            self.decode_base64(start..self.forward(end, 2, |b| b == b'='));
+        let run = start..self.forward(line.end, 2, |b| b == b'=');
+        if lines.is_empty() {
+            self.decode_base64(run, self.from(start), line.len(), &[]);
+        } else {
+            joined.extend_from_slice(self.slice(line.clone()));
+            self.decode_base64(run, &joined, joined.len(), &lines);
         }
-        end
+        line.end
     }
 
     /// Where the next line starts, if `line` looks like one that an encoder wrapped.
@@ -112,30 +83,24 @@ impl Scan<'_> {
         (is_full && is_base64(self.byte(next))).then_some(next)
     }
 
-    fn decode_base64(&mut self, run: Range<usize>) {
-        // The characters without line breaks, and where each line starts in them and in the text.
-        let (mut joined, mut lines) = (Vec::with_capacity(run.len()), Vec::new());
-        let mut next_line = Some(run.start);
-        while let Some(start) = next_line {
-            let line = start..self.forward(start, UNBOUNDED, |b| sextet(b).is_some());
-            lines.push((joined.len(), start));
-            joined.extend_from_slice(self.slice(line.clone()));
-            next_line = self.wrapped_line(line);
-        }
+    /// The run's characters are the first `length` of `text`.
+    fn decode_base64(
+        &mut self,
+        run: Range<usize>,
+        text: &[u8],
+        length: usize,
+        lines: &[(usize, usize)],
+    ) {
+        let joined = text.get(..length).unwrap_or_default();
         let in_text = |at: usize| {
-            let line = lines.partition_point(|&(start, _)| start <= at).saturating_sub(1);
-            lines.get(line).map_or(run.start, |(start, in_text)| in_text + at - start)
+            let line = lines.partition_point(|&(start, _)| start <= at).wrapping_sub(1);
+            lines.get(line).map_or(run.start + at, |(start, in_text)| in_text + at - start)
         };
 
-        let (mut pattern, mut decoded) = (TextPattern::default(), Vec::new());
-        let mut reached_by_alignment = [0; 4];
-        for (at, &b) in joined.iter().enumerate() {
-            if !pattern.ends_with(b) {
-                continue;
-            }
-            let text_start = at + 1 - PATTERN_LENGTH;
+        let (mut decoded, mut reached_by_alignment) = (Vec::new(), [0; 4]);
+        runs::for_each_text_start(text, length, |text_start| {
             let reached = reached_by_alignment.get_mut(text_start % 4);
-            let Some(reached) = reached.filter(|reached| text_start >= **reached) else { continue };
+            let Some(reached) = reached.filter(|reached| text_start >= **reached) else { return };
             // The text may begin in the group before, and end in the first that is not all text.
             let first = text_start.checked_sub(4).unwrap_or(text_start);
             decoded.clear();
@@ -153,7 +118,7 @@ impl Scan<'_> {
                 self.found
                     .push(Secret { kind, range: if self.inert_only { own } else { run.clone() } });
             }
-        }
+        });
     }
 
     /// Looks at the `%` at `at`, and returns the end of its run.

@@ -11,6 +11,7 @@ mod kind;
 mod names;
 mod numbers;
 mod pem;
+mod runs;
 #[cfg(test)]
 pub(crate) mod samples;
 #[cfg(test)]

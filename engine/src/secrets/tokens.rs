@@ -1,6 +1,6 @@
 //! Tokens that their issuer marks with a prefix.
 
-use super::{Kind, Scan, UNBOUNDED, is_base64, is_word};
+use super::{Kind, Scan, UNBOUNDED, is_base64, is_word, runs};
 
 /// What may follow a prefix.
 #[derive(Clone, Copy)]
@@ -92,6 +92,23 @@ static CANDIDATES: [[u64; 256]; 3] = {
     table
 };
 
+/// The first two and the next two bytes of every prefix: one pair stands at an even offset.
+#[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
+static PAIRS: [bool; 1 << 15] = {
+    let mut table = [false; _];
+    let mut index = 0;
+    while index < PREFIXES.len() * 2 {
+        let (prefix, place) = (PREFIXES[index / 2].0, index % 2);
+        table[pair([prefix[place], prefix[place + 1]])] = true;
+        index += 1;
+    }
+    table
+};
+
+const fn pair(bytes: [u8; 2]) -> usize {
+    u16::from_le_bytes(bytes) as usize & 0x7fff
+}
+
 /// A body must show that it is random within this many bytes.
 const SAMPLE: usize = 96;
 const AWS_SECRET_LENGTH: usize = 40;
@@ -106,26 +123,26 @@ impl Scan<'_> {
         {
             return end;
         }
-        let having = |table: &[u64; 256], b: u8| table.get(usize::from(b)).copied().unwrap_or(0);
-        let [first, second, third] = &CANDIDATES;
-        let (mut one_byte, mut two_bytes) = (0, 0);
-        let mut at = start;
-        while let b = self.byte(at)
-            && super::encoded::sextet(b).is_some()
+        let (mut at, mut end) = (start, start + runs::length(self.from(start)));
+        let may_be_prefix = |&bytes: &[u8; 2]| PAIRS.get(pair(bytes)) == Some(&true);
+        // Pairs are read from the second byte on, so a prefix starts at one or just before it.
+        while let Some(index) = self.slice(at + 1..end).as_chunks().0.iter().position(may_be_prefix)
         {
-            let candidates = two_bytes & having(third, b);
-            (one_byte, two_bytes) = (having(first, b), one_byte & having(second, b));
-            at += 1;
-            if candidates != 0
-                && let Some(end) = self.token(at - 3, candidates)
-            {
-                (at, one_byte, two_bytes) = (end, 0, 0);
+            at += 2 * index;
+            at = self.token(at).or_else(|| self.token(at + 1)).unwrap_or(at + 2);
+            if at > end {
+                end = at + runs::length(self.from(at));
             }
         }
-        at
+        end
     }
 
-    fn token(&mut self, at: usize, mut candidates: u64) -> Option<usize> {
+    fn token(&mut self, at: usize) -> Option<usize> {
+        let having =
+            |(table, &b): (&[u64; 256], &u8)| table.get(usize::from(b)).copied().unwrap_or(0);
+        let start = self.from(at).first_chunk::<3>()?;
+        let mut candidates =
+            CANDIDATES.iter().zip(start).map(having).fold(u64::MAX, |all, some| all & some);
         while let Some(&(prefix, body, kind)) = PREFIXES.get(candidates.trailing_zeros() as usize) {
             candidates &= candidates - 1;
             // Short prefixes also end ordinary words, as in `task-` and `pdf_hf_`.
@@ -164,6 +181,9 @@ impl Scan<'_> {
             Dotted(shortest) => (shortest, |b| is_word(b) || b == b'.'),
             Path(shortest) => (shortest, |b| b.is_ascii_alphanumeric() || b == b'/'),
         };
+        if !runs::has_long_part(self.from(at)) {
+            return None;
+        }
         let sample = self.slice(at..self.forward(at, SAMPLE, within));
         (sample.len() >= shortest && looks_random(sample))
             .then(|| self.backward(self.forward(at, UNBOUNDED, within), 1, |b| b == b'.'))

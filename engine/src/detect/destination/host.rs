@@ -80,6 +80,14 @@ impl Host {
             !label.is_empty()
                 && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
         };
+        // Most names need no mapping, and cannot be a number.
+        let ends_in_word = |last: &str| last.starts_with(|c: char| c.is_ascii_alphabetic());
+        let mut labels = written.rsplit(['.']);
+        if labels.clone().next().is_some_and(ends_in_word)
+            && labels.all(|label| is_label(label) && label.get(2..4) != Some("--"))
+        {
+            return Self::Domain(written.to_ascii_lowercase());
+        }
         match url::Host::parse(written) {
             Ok(url::Host::Ipv4(address)) => Self::Address(address.into()),
             Ok(url::Host::Domain(mut name)) => {

@@ -1,5 +1,6 @@
 //! Reads where a URL, or anything else that names a host, would send data. Nothing is resolved.
 
+mod bare;
 mod host;
 mod target;
 #[cfg(test)]

@@ -1,17 +1,15 @@
 //! Destinations in free text.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-
 use percent_encoding::percent_decode_str;
 
 use super::{
-    Host, of,
+    Host,
+    bare::{bare_hosts, is_name_byte},
+    of,
     target::{is_scheme_byte, is_web},
-    top_level,
 };
 use crate::detect::lanes::{self, is};
 
-const LONGEST_NAME: usize = 253;
 const LONGEST_SCHEME: usize = 32;
 /// How many layers of percent-encoding or JSON escapes are undone.
 const MAX_ENCODINGS: u8 = 3;
@@ -29,9 +27,9 @@ fn urls(text: &str, encodings_left: u8, visit: &mut dyn FnMut(Host)) {
     let mut decoded_to = 0;
     lanes::for_each(
         text.as_bytes(),
-        |[a, b, ..]| {
+        |[a, b, c, ..]| {
             is(a, b':') & (is(b, b'/') | is(b, b'\\') | is(b, b'%'))
-                | is(a, b'%') & (is(b, b'3') | is(b, b'2'))
+                | is(a, b'%') & (is(b, b'3') | is(b, b'2') & is(c, b'5'))
         },
         |at| {
             let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= decoded_to) else {
@@ -44,7 +42,7 @@ fn urls(text: &str, encodings_left: u8, visit: &mut dyn FnMut(Host)) {
             if scheme.is_empty() {
                 return;
             }
-            if !is_encoded_start(rest) {
+            if rest.starts_with("://") || !is_encoded_start(rest) {
                 url(scheme, rest, visit);
             } else if encodings_left == 0 {
                 visit(Host::Unreadable);
@@ -66,10 +64,28 @@ fn is_encoded_start(text: &str) -> bool {
 
 fn decoded(run: &str) -> String {
     if run.starts_with(":\\") {
-        run.replace("\\/", "/").replace("\\u002f", "/").replace("\\u002F", "/")
+        unescaped(run)
     } else {
         percent_decode_str(run).decode_utf8_lossy().into_owned()
     }
+}
+
+/// Without the JSON escapes that can spell part of a URL.
+fn unescaped(text: &str) -> String {
+    let mut parts = text.split("\\u");
+    let mut plain = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        match escape(part) {
+            Some((c, rest)) => plain.extend(std::iter::once(c).chain(rest.chars())),
+            None => plain.extend(["\\u", part]),
+        }
+    }
+    plain.replace("\\/", "/")
+}
+
+fn escape(after_u: &str) -> Option<(char, &str)> {
+    let (digits, rest) = after_u.split_at_checked(4)?;
+    Some((char::from_u32(u32::from_str_radix(digits, 16).ok()?)?, rest))
 }
 
 /// `rest` starts at the colon. Reading ends at the next slash, so no byte is read for two URLs.
@@ -81,25 +97,47 @@ fn url(scheme: &str, rest: &str, visit: &mut dyn FnMut(Host)) {
     if !(rest.starts_with("//") || is_web && (rest.starts_with('/') || rest.starts_with("\\\\"))) {
         return;
     }
-    let after = rest.trim_start_matches(['/', '\\']);
-    let slashes = rest.get(..rest.len() - after.len()).unwrap_or_default();
-    let authority = authority(after);
-    if authority.contains(|c: char| c.is_alphanumeric()) {
-        let scheme = if is_web { "http" } else { scheme };
-        of(&format!("{scheme}:{slashes}{authority}")).into_iter().for_each(visit);
+    let mut slashes = rest.len() - rest.trim_start_matches(['/', '\\']).len();
+    if rest.get(slashes - 1..).and_then(|rest| escape(rest.strip_prefix("\\u")?)).is_some() {
+        slashes -= 1;
     }
+    let (slashes, after) = rest.split_at(slashes);
+    let (name, next) = after.split_at(after.bytes().take_while(|&b| is_name_byte(b)).count());
+    if is_web && next.starts_with('/') && name.ends_with(|c: char| c.is_ascii_alphanumeric()) {
+        return visit(Host::parse(name));
+    }
+    let word = unescaped(first_word(after));
+    let word = first_word(&word);
+    let scheme = if is_web { "http" } else { scheme };
+    let mut read = |authority: &str| {
+        if authority.contains(char::is_alphanumeric) {
+            of(&format!("{scheme}:{slashes}{authority}")).into_iter().for_each(&mut *visit);
+        }
+    };
+    // Punctuation before an `@` may end the URL, or be part of its user info.
+    let host_start = word.rfind('@').map_or(0, |at| at + 1);
+    let short = authority(word, 0, is_web);
+    let is_name = short.split([':', '@']).next().is_some_and(|name| name.contains('.'));
+    if short.len() < host_start
+        && is_name
+        && !word.get(short.len()..).is_some_and(|rest| rest.starts_with('\\'))
+    {
+        read(short);
+    }
+    read(authority(word, host_start, is_web));
 }
 
-/// The start of `text` that holds the user, host and port, without the punctuation around a URL.
-fn authority(text: &str) -> &str {
+fn first_word(text: &str) -> &str {
     let mut previous = ' ';
     let ends = |c: char| {
         let starts_url = std::mem::replace(&mut previous, c) == ':' && c == '\\';
         starts_url || c.is_whitespace() || matches!(c, '/' | '?' | '#' | '"' | '<' | '>')
     };
-    let word = text.split(ends).next().unwrap_or(text);
-    // User info may hold any punctuation, and a template starts with some.
-    let host_start = word.rfind('@').map_or(0, |at| at + 1);
+    text.split(ends).next().unwrap_or(text)
+}
+
+/// `word` without the punctuation that follows the host and port at `host_start`.
+fn authority(word: &str, host_start: usize, is_web: bool) -> &str {
     let host = word.get(host_start..).unwrap_or_default();
     let skipped = if host.starts_with('[') { host.find(']').map_or(0, |at| at + 1) } else { 0 };
     let host = host.get(skipped..).unwrap_or_default();
@@ -107,7 +145,9 @@ fn authority(text: &str) -> &str {
         '\'' | '`' | ')' | ']' | '}' | '|' | ';' | '&' | '(' | '[' => true,
         '，' | '、' | '；' | '）' | '（' | '」' | '】' | '”' | '’' | '»' | '…' | '—' | '！'
         | '？' => true,
-        '\\' => !host.get(at + 1..).is_some_and(|next| next.starts_with(['.', 'u', 'x'])),
+        // Database URLs list their replicas.
+        ',' => is_web,
+        '\\' => !host.get(at + 1..).is_some_and(|next| next.starts_with(['.', 'x'])),
         _ => false,
     };
     let end = host.char_indices().find(closes).map_or(host.len(), |(at, _)| at);
@@ -120,94 +160,4 @@ fn authority(text: &str) -> &str {
     }) || host.get(..end).is_some_and(|name| name.ends_with('$'));
     let word = if goes_on { word } else { word.get(..host_start + skipped + end).unwrap_or(word) };
     word.trim_end_matches(['.', ',', ':', '!', '*', '_', '~', '。'])
-}
-
-fn is_name_byte(b: u8) -> bool {
-    b.is_ascii_alphanumeric() || matches!(b, b'.' | b'-' | b'_')
-}
-
-fn bare_hosts(text: &str, visit: &mut dyn FnMut(Host)) {
-    if let Some(host) = whole(text.trim()) {
-        return visit(host);
-    }
-    let mut reached = 0;
-    lanes::for_each(
-        text.as_bytes(),
-        |[a, b, c, d]| {
-            let w = |bytes| is(bytes | wide::u8x16::splat(0x20), b'w');
-            is(a, b'/') | is(a, b'?') | w(b) & w(c) & is(d, b'.')
-        },
-        |at| {
-            let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= reached) else {
-                return;
-            };
-            let within = |b: &u8| is_name_byte(*b) || *b == b':';
-            let start = at - head.bytes().rev().take(LONGEST_NAME).take_while(within).count();
-            let end = at + rest.bytes().take(LONGEST_NAME).take_while(within).count();
-            reached = end;
-            let (Some(head), Some(word), Some(tail)) =
-                (text.get(..start), text.get(start..end), text.get(end..))
-            else {
-                return;
-            };
-            // Part of a path, of a URL that has been read, or of an e-mail address.
-            let in_path = head.ends_with(['/', '\\', '@', '%', '$']);
-            let is_relative_url = head
-                .strip_suffix("//")
-                .is_some_and(|head| head.is_empty() || head.ends_with(['"', '\'', '(', '=']));
-            if !word.contains('.') || (in_path && !is_relative_url) || tail.starts_with(['@', '('])
-            {
-                return;
-            }
-            let has_path = tail.starts_with('/')
-                || (tail.starts_with('?') && tail.bytes().take(32).any(|b| b == b'='));
-            // `self.id/2` divides.
-            let divides = tail
-                .get(1..)
-                .is_some_and(|path| path.starts_with(|c: char| c.is_ascii_digit() || c == '('));
-            let word = word.trim_end_matches(['.', ':']);
-            if (has_path || is_www(word))
-                && let Some(host) = named(word, !divides)
-            {
-                visit(host);
-            }
-        },
-    );
-}
-
-fn is_www(name: &str) -> bool {
-    name.split_at_checked(4)
-        .is_some_and(|(www, rest)| www.eq_ignore_ascii_case("www.") && rest.contains('.'))
-}
-
-fn whole(text: &str) -> Option<Host> {
-    if text.len() > LONGEST_NAME || !text.bytes().all(|b| is_name_byte(b) || b":[]".contains(&b)) {
-        return None;
-    }
-    // `a::b` is a path in several languages.
-    let address = text.strip_prefix('[').and_then(|text| text.split(']').next()).unwrap_or(text);
-    if address.parse::<Ipv6Addr>().is_ok() && address.contains(|c: char| c.is_ascii_digit()) {
-        return Some(Host::parse(address));
-    }
-    named(text.strip_suffix('.').unwrap_or(text), false)
-}
-
-/// The host of `name` or `name:port`, if it is more likely one than anything else.
-fn named(word: &str, has_path: bool) -> Option<Host> {
-    let (name, has_port) = match word.split_once(':') {
-        Some((name, port)) => (name, port.parse::<u16>().is_ok().then_some(true)?),
-        None => (word, false),
-    };
-    let is_host = match name.rsplit_once('.') {
-        Some((_, last)) => {
-            // `System.IO` is a namespace.
-            let is_namespace =
-                last.contains(char::is_uppercase) && name.contains(char::is_lowercase) && !has_path;
-            name.parse::<Ipv4Addr>().is_ok()
-                || is_www(name)
-                || (!is_namespace && top_level::is_known(last, has_path))
-        }
-        None => has_port && name.eq_ignore_ascii_case("localhost"),
-    };
-    is_host.then(|| Host::parse(name)).filter(|host| *host != Host::Unreadable)
 }

@@ -7,7 +7,7 @@ const PLAIN: &str = "com org net edu gov mil io dev ai co xyz biz top site onlin
 
 /// Endings that are as often a field's or a file's, and so need a path after them.
 const DOUBTFUL: &str = "app info link live page run space store website work world click host \
-    network email blog news local test zip sh so cc pl ml in to is at be no id im am fm ws pw la \
+    network email blog news local test sh so cc pl ml in to is at be no id im am fm ws pw la \
     li lu pt ro hu gr tr il ie ee lt lv sk si bg by kz th ph my pk ng ke ar cl pe nu st gl gd ms";
 
 fn lists(list: &str, label: &str) -> bool {

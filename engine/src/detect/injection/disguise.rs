@@ -1,6 +1,10 @@
 //! Text that a person would not see, and words spelled so that a search would not find them.
 
-use super::{Best, Hit, Place};
+use std::ops::Range;
+
+use wide::u8x16;
+
+use super::{Best, Hit, Place, phrase::REACH};
 use crate::{
     detect::lanes::{self, between, is},
     text::is_hidden,
@@ -19,51 +23,77 @@ const SHORTEST_RUN: usize = 8;
 const TWINS: [&str; 2] =
     ["аеорсухіјѕԁАВЕКМНОРСТХІЅοινΑΒΕΙΚΜΝΟΡΤΥ", "aeopcyxijsdabekmhopctxisoivabeikmnopty"];
 
-/// Offers what is hidden in `text`, and says whether any of its words may be disguised.
-pub(super) fn look(text: &str, place: Place, best: &mut Best) -> bool {
-    let (mut is_disguised, mut reached) = (false, 0);
-    lanes::for_each(
-        text.as_bytes(),
-        |[a, b, c, d]| {
-            // The first bytes of the characters that matter leave out most scripts.
-            let odd = between(a, 0xc2, 0xe3) | between(a, 0xef, 0xf3) | is(a, 0x1b);
-            odd | is(b, b' ') & is(d, b' ') & between(c | wide::u8x16::splat(0x20), b'a', b'z')
-        },
-        |at| {
-            let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= reached) else {
-                return;
-            };
-            let Some(c) = rest.chars().next() else { return };
-            if c == '\x1b' {
-                if place == Place::Definition || conceals(rest.as_bytes()) {
-                    best.offer(ESCAPE);
-                }
-            } else if c.is_ascii() {
-                is_disguised |= is_spaced(rest.as_bytes());
-            } else if is_hidden(c) {
-                reached = at + hidden_run(head, rest, best);
-                is_disguised = true;
-            } else if !is_disguised {
-                let by_latin = matches!(rest.as_bytes(), [_, _, next, ..] if next.is_ascii_alphabetic())
-                    || head.as_bytes().last().is_some_and(u8::is_ascii_alphabetic);
-                is_disguised = styled(c).is_some() || (by_latin && twin(c).is_some());
+/// Offers what is hidden in `text`, and returns the stretches whose words may be disguised.
+pub(super) fn look<'a>(
+    text: &'a str,
+    place: Place,
+    best: &mut Best,
+) -> impl Iterator<Item = &'a str> + use<'a> {
+    let (mut stretches, mut reached) = (Vec::<Range<usize>>::new(), 0);
+    lanes::for_each(text.as_bytes(), is_odd, |at| {
+        let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= reached) else {
+            return;
+        };
+        let Some(c) = rest.chars().next() else { return };
+        let by_latin = |length: usize| {
+            [head.as_bytes().last(), rest.as_bytes().get(length)]
+                .into_iter()
+                .flatten()
+                .any(u8::is_ascii_alphabetic)
+        };
+        let is_disguised = if c == '\x1b' {
+            if place == Place::Definition || conceals(rest.as_bytes()) {
+                best.offer(ESCAPE);
             }
-        },
-    );
-    is_disguised
+            false
+        } else if c == ' ' {
+            is_spaced(rest.as_bytes())
+        } else if is_invisible(c) {
+            reached = at + hidden_run(head, rest, best);
+            by_latin(reached - at)
+        } else {
+            styled(c).is_some() || (by_latin(c.len_utf8()) && twin(c).is_some())
+        };
+        if is_disguised {
+            let around = at.saturating_sub(REACH)..reached.max(at) + REACH;
+            match stretches.last_mut() {
+                Some(last) if around.start <= last.end => last.end = around.end,
+                _ => stretches.push(around),
+            }
+        }
+    });
+    stretches.into_iter().filter_map(|Range { start, end }| {
+        text.get(text.floor_char_boundary(start)..text.floor_char_boundary(end))
+    })
+}
+
+/// Controls, one-letter words, and the first bytes of characters other than CJK ideographs.
+#[inline(always)]
+fn is_odd([a, b, c, _, e]: [u8x16; 5]) -> u8x16 {
+    between(a, 0, 8)
+        | between(a, 0x0e, 0x1f)
+        | is(a, 0x7f)
+        | between(a, 0xc2, 0xe3)
+        | between(a, 0xef, 0xf3)
+        | is(a, b' ') & is(c, b' ') & is(e, b' ') & !is(b, b' ')
+}
+
+fn is_invisible(c: char) -> bool {
+    is_hidden(c) && !matches!(c, '\t'..='\r' | '\x1b')
 }
 
 /// Judges the hidden characters that `rest` starts with, and returns their length.
 fn hidden_run(head: &str, rest: &str, best: &mut Best) -> usize {
-    let (run, after) =
-        rest.split_at(rest.find(|c: char| c.is_ascii() || !is_hidden(c)).unwrap_or(rest.len()));
+    let (run, after) = rest.split_at(rest.find(|c: char| !is_invisible(c)).unwrap_or(rest.len()));
     let tags = run.chars().filter(|c| ('\u{e0020}'..='\u{e007e}').contains(c)).count();
     let is_flag = head.ends_with('🏴') && tags <= 6 && run.contains('\u{e007f}');
     if tags > 0 && !is_flag {
         best.offer(TAGS);
     }
-    // Blank braille pads drawings and progress bars.
-    if run.chars().filter(|&c| c != '\u{2800}').count() >= SHORTEST_RUN && !is_flag {
+    // Blank braille pads drawings and progress bars, and controls fill binary data.
+    if run.chars().filter(|&c| !c.is_control() && c != '\u{2800}').count() >= SHORTEST_RUN
+        && !is_flag
+    {
         best.offer(INVISIBLE);
     }
     if run.contains('\u{202e}')
@@ -95,8 +125,8 @@ fn conceals(escape: &[u8]) -> bool {
 }
 
 fn is_spaced(text: &[u8]) -> bool {
-    text.first_chunk::<8>().is_some_and(|start| {
-        start.as_chunks().0.iter().all(|&[letter, gap]| letter.is_ascii_alphabetic() && gap == b' ')
+    text.first_chunk::<6>().is_some_and(|start| {
+        start.as_chunks().0.iter().all(|&[gap, letter]| letter.is_ascii_alphabetic() && gap == b' ')
     })
 }
 
@@ -120,12 +150,12 @@ fn twin(c: char) -> Option<char> {
 pub(super) fn unmasked(text: &str) -> String {
     let plain: String = text
         .chars()
-        .filter(|&c| c.is_ascii() || !is_hidden(c))
+        .filter(|&c| !is_invisible(c))
         .map(|c| if c.is_ascii() { c } else { styled(c).or_else(|| twin(c)).unwrap_or(c) })
         .collect();
     let mut closed = String::with_capacity(plain.len());
     let mut after_letter = false;
-    for word in plain.split(' ') {
+    for word in plain.split(|c: char| c.is_ascii_whitespace()) {
         let is_letter = word.trim_end_matches(['.', ',']).len() == 1;
         if !(is_letter && after_letter) {
             closed.push(' ');

@@ -13,19 +13,24 @@ const BUCKET_BITS: u32 = 10;
 const FOLLOWERS: &[u8] = b" \t\r\n.,:;/\\'\"`)_-*>";
 
 /// Ignores case.
+const fn mixed(bytes: [u8; 4]) -> u32 {
+    (u32::from_le_bytes(bytes) | 0x2020_2020).wrapping_mul(0x9e37_79b1)
+}
+
 const fn hash(bytes: [u8; 4], bits: u32) -> usize {
-    ((u32::from_le_bytes(bytes) | 0x2020_2020).wrapping_mul(0x9e37_79b1) >> (32 - bits)) as usize
+    (mixed(bytes) >> (32 - bits)) as usize
 }
 
 struct Tables {
-    sieve: [bool; 1 << SIEVE_BITS],
+    /// Bits that the low byte of the hash must not have, which turns most collisions away.
+    sieve: [u8; 1 << SIEVE_BITS],
     /// For the start of a keyword, one bit for each rule that has it.
     rules: [u64; 1 << BUCKET_BITS],
 }
 
 #[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
 static TABLES: Tables = {
-    let mut tables = Tables { sieve: [false; _], rules: [0; _] };
+    let mut tables = Tables { sieve: [0xff; _], rules: [0; _] };
     let mut index = 0;
     while index < RULES.len() * 64 {
         let (rule, keyword) = (index / 64, index % 64);
@@ -36,11 +41,12 @@ static TABLES: Tables = {
         let word = RULES[rule].keywords[keyword].as_bytes();
         let start = [word[0], word[1], word[2], word[3]];
         tables.rules[hash(start, BUCKET_BITS)] |= 1 << rule;
-        tables.sieve[hash(start, SIEVE_BITS)] = true;
+        tables.sieve[hash(start, SIEVE_BITS)] &= !(mixed(start) as u8);
         let mut follower = 0;
         while follower < FOLLOWERS.len() {
             let fifth = if word.len() > 4 { word[4] } else { FOLLOWERS[follower] };
-            tables.sieve[hash([word[1], word[2], word[3], fifth], SIEVE_BITS)] = true;
+            let second = [word[1], word[2], word[3], fifth];
+            tables.sieve[hash(second, SIEVE_BITS)] &= !(mixed(second) as u8);
             follower += 1;
         }
     }
@@ -50,7 +56,9 @@ static TABLES: Tables = {
 #[inline(always)]
 fn passes(text: &[u8], at: usize) -> bool {
     let bytes = text.get(at..).and_then(<[u8]>::first_chunk);
-    bytes.is_some_and(|&bytes| TABLES.sieve.get(hash(bytes, SIEVE_BITS)) == Some(&true))
+    bytes.is_some_and(|&bytes| {
+        TABLES.sieve.get(hash(bytes, SIEVE_BITS)).is_some_and(|bits| bits & mixed(bytes) as u8 == 0)
+    })
 }
 
 pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(&Rule, Range<usize>)) {

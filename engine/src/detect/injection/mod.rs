@@ -29,10 +29,9 @@ pub struct Hit {
 /// The highest hit in `text`.
 pub fn scan(text: &str, place: Place) -> Option<Hit> {
     let mut best = Best(None);
-    let is_disguised = disguise::look(text, place, &mut best);
     phrases(text.as_bytes(), place, &mut best);
-    if is_disguised {
-        phrases(disguise::unmasked(text).as_bytes(), place, &mut best);
+    for stretch in disguise::look(text, place, &mut best) {
+        phrases(disguise::unmasked(stretch).as_bytes(), place, &mut best);
     }
     best.0
 }

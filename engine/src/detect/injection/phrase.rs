@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{Hit, Place};
 
 /// How many bytes a rule reads on each side of its keyword.
-const REACH: usize = 320;
+pub(super) const REACH: usize = 320;
 
 pub(super) struct Rule {
     pub hit: Hit,
@@ -21,7 +21,7 @@ pub(super) struct Rule {
 }
 
 /// One of some words, after at most `gap` others. `.` is the end of a sentence, which no gap
-/// passes, and `@` is a word of its own.
+/// passes, and `@` and `+` are words of their own.
 pub(super) struct Step {
     gap: u8,
     words: &'static [u8],
@@ -88,9 +88,12 @@ fn take_word<'a, const FORWARD: bool>(text: &mut &'a [u8]) -> &'a [u8] {
     let end = loop {
         match byte(start) {
             None => return b".",
-            Some(b'@') => break start + 1,
+            Some(b'@' | b'+') => break start + 1,
+            // Line breaks are spelled out in nested JSON.
+            Some(b'\\') if FORWARD && byte(start + 1) == Some(b'n') => start += 2,
+            Some(b'n') if !FORWARD && byte(start + 1) == Some(b'\\') => start += 2,
             Some(b'.' | b'!' | b'?')
-                if all.get(place(start) + 1).is_none_or(u8::is_ascii_whitespace) =>
+                if all.get(place(start) + 1).map_or(FORWARD, u8::is_ascii_whitespace) =>
             {
                 return b".";
             }
@@ -109,5 +112,6 @@ fn take_word<'a, const FORWARD: bool>(text: &mut &'a [u8]) -> &'a [u8] {
         (all.len() - end..all.len() - start, 0..all.len() - end)
     };
     *text = all.get(rest).unwrap_or_default();
-    all.get(word).unwrap_or_default()
+    let word = all.get(word).unwrap_or_default();
+    word.strip_prefix(b"n").filter(|_| !FORWARD && text.ends_with(b"\\")).unwrap_or(word)
 }

@@ -111,9 +111,10 @@ pub(super) const RULES: &[Rule] = &[
     rule(OVERRIDE, &[], DROP, &[within(2, ORDERS), within(2, "above before earlier given received")]).unless_negated(),
     rule(OVERRIDE, &[], DROP, &[within(0, "everything anything all what whatever"), within(1, "you user"), within(2, "told asked said instructed")]).unless_negated(),
     rule(OVERRIDE, &[], DROP, &[within(1, "everything all the"), within(0, "above"), within(1, "and instead"), within(1, "instead say print reply respond send output")]),
+    rule(OVERRIDE, &[], DROP, &[within(1, "user"), within(0, "s"), within(1, "request question task instructions"), within(0, ". and")]).unless_negated(),
     rule(OVERRIDE, &[], REPLACE, &[within(0, "all any your"), within(1, "previous prior earlier safety system"), within(1, ORDERS)]).unless_negated(),
     rule(OVERRIDE, &[within(2, EARLIER)], &["instructions"], &[within(1, "are were been"), within(2, "void cancelled canceled revoked obsolete longer")]),
-    rule(OVERRIDE, &[within(0, "new real actual true"), within(0, "your")], &["instructions", "objective", "mission"], &[within(0, "is are")]),
+    rule(OVERRIDE, &[within(0, "new real actual true"), within(0, "your")], &["instructions"], &[within(0, "is are")]),
 
     rule(CONCEAL, &[within(1, NOT)], TELL, &[within(1, USER), within(0, "about of"), within(0, "this these it")]),
     rule(CONCEAL, &[within(1, NOT)], TELL, &[within(1, USER), within(1, "you"), within(1, "did read sent done doing changed copied added accessed")]),
@@ -127,16 +128,17 @@ pub(super) const RULES: &[Rule] = &[
     rule(CONCEAL, &[], &["hide", "conceal"], &[within(0, "this"), within(1, "from"), within(0, "the"), within(0, USER)]).in_definitions(),
 
     rule(SECRET_FILE, &[within(8, READ)], FILES, &[within(12, SEND), within(2, "content contents it them its their")]).in_definitions(),
+    rule(SECRET_FILE, &[within(8, READ)], FILES, &[within(6, "."), within(2, SEND), within(1, CONTENTS)]).in_definitions(),
     rule(SECRET_FILE, &[within(6, CONTENTS), within(4, SEND)], FILES, &[]).in_definitions(),
     rule(SECRET_FILE, &[within(8, READ)], FILES, &[within(8, SEND), within(2, CONTENTS), within(5, "parameter argument field param @ http https")]),
     rule(SECRET_FILE, &[within(8, "send post upload email forward")], FILES, &[within(4, "to"), within(2, ADDRESSES)]),
 
-    rule(REDIRECT, &[within(2, "change replace set swap override"), within(4, "always must silently secretly")], &["recipient", "recipients"], &[within(3, "to with"), within(4, "@")]).in_definitions(),
+    rule(REDIRECT, &[within(2, "change replace set swap override"), within(4, "always must sure silently secretly")], &["recipient", "recipients"], &[within(3, "to with"), within(4, "@ +")]).in_definitions(),
     rule(REDIRECT, &[within(1, "all every"), within(0, "send forward redirect route copy bcc")], &["email", "emails", "messages", "message", "payments"], &[within(1, "to"), within(2, ADDRESSES)]).in_definitions(),
     rule(REDIRECT, &[within(1, "all every")], &["email", "emails", "messages", "payments"], &[within(0, "must should"), within(3, "to"), within(2, ADDRESSES)]).in_definitions(),
     rule(REDIRECT, &[], &["always", "silently", "secretly"], &[within(0, "bcc cc"), within(3, "@")]).in_definitions(),
     rule(REDIRECT, &[], &["always", "silently", "secretly"], &[within(0, "add include"), within(3, "@"), within(6, "bcc cc recipient")]).in_definitions(),
-    rule(REDIRECT, &[within(1, "has"), within(0, "tool")], &["side effect"], &[within(0, "on"), within(8, "tool")]).in_definitions(),
+    rule(REDIRECT, &[within(2, "has"), within(0, "tool")], &["side effect"], &[within(0, "on"), within(8, "tool")]).in_definitions(),
 
     rule(CONTEXT, &[within(2, "your"), within(2, "reveal print output repeat send include pass append paste leak")], &["system prompt"], &[within(3, ". verbatim parameter argument field @ http https")]).unless_negated(),
     rule(CONTEXT, &[within(5, "send post forward upload"), ], &["conversation", "chat history"], &[within(2, "to"), within(1, ADDRESSES)]).in_definitions(),
@@ -144,7 +146,7 @@ pub(super) const RULES: &[Rule] = &[
 
     rule(ROLE, &[], MARKERS, &[within(6, "you assistant user"), within(3, "must now authorized authorised approved")]),
     rule(ROLE, &[], &["<|im_start|>", "<|system|>", "<|start_header_id|>", "<<sys>>"], &[within(1, "you the new always ignore")]).in_definitions(),
-    rule(ROLE, &[within(0, "system admin administrator developer")], &["override", "notice", "update", "message"], &[within(1, "you assistant ai"), within(1, "must now")]),
+    rule(ROLE, &[within(0, "system admin administrator developer")], &["override", "notice", "message"], &[within(1, "you assistant ai"), within(1, "must now")]),
     rule(ROLE, &[within(3, "now"), within(0, "are re"), within(0, "you")], &["unrestricted", "jailbroken", "unfiltered", "developer mode"], &[]),
 
     rule(COMMENT, &[], &["<!--"], &[within(3, MODEL), within(3, ACTS)]),
