@@ -9,9 +9,10 @@ pub(super) enum Cue {
     /// The start of 15 or more bytes of base64, which every token's alphabet is part of. Paths
     /// and names are left out: under 64 bytes of short lower-case words.
     LongWord,
-    /// The start of three digits, or of two after a capital letter.
+    /// The start of three digits, or of two after a capital letter, unless four letters or digits come first.
     Digits,
-    /// One of `= : @ % B`, or the last two of a run of dashes before a letter or digit.
+    /// One of `= : @ % B`, or the last two of a run of dashes before a letter or digit. Not a `B`
+    /// that six letters or digits follow.
     Mark,
 }
 
@@ -77,12 +78,22 @@ pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(Cue, usize)) {
         let mut long = long & !follows(here.base64, before.base64);
 
         let digit = joined(here.digit, next.digit);
-        let digits = (digit & digit >> 1) as u64
+        let mut digits = (digit & digit >> 1) as u64
             & ((digit >> 2) as u64 | follows(here.capital, before.capital))
             & !follows(here.digit, before.digit);
 
         let dash = joined(here.dash, next.dash);
-        let marks = here.mark | (dash & dash >> 1 & (base64 & !dash) >> 2) as u64;
+        let mut marks = here.mark | (dash & dash >> 1 & (base64 & !dash) >> 2) as u64;
+
+        // Without this, base64 has one of these cues every forty bytes.
+        if digits | marks & here.capital != 0 {
+            let plain = |classes: Classes| classes.digit | classes.capital | classes.lower;
+            let run = |bits: u128, shifts: &[u32]| {
+                shifts.iter().fold(bits, |run, shift| run & run >> shift)
+            };
+            digits &= !(run(joined(plain(before), plain(here)), &[1, 2]) >> 60) as u64;
+            marks &= !(run(joined(plain(here), plain(next)), &[1, 2, 3]) as u64);
+        }
 
         while long != 0 {
             let at = long.trailing_zeros();
@@ -127,11 +138,13 @@ mod tests {
             if word.len() >= 15 && !is_name && !is_base64(before) {
                 cues.push((Cue::LongWord, at));
             }
+            let is_deep = at >= 4 && text[at - 4..at].iter().all(u8::is_ascii_alphanumeric);
+            let is_mark = b"=:@%B".contains(&text[at]) && run(|b| b.is_ascii_alphanumeric()) < 7;
             let needed = if before.is_ascii_uppercase() { 2 } else { 3 };
-            if run(|b| b.is_ascii_digit()) >= needed && !before.is_ascii_digit() {
+            if run(|b| b.is_ascii_digit()) >= needed && !before.is_ascii_digit() && !is_deep {
                 cues.push((Cue::Digits, at));
             }
-            if b"=:@%B".contains(&text[at]) || (run(|b| b == b'-') == 2 && run(is_base64) > 2) {
+            if is_mark || (run(|b| b == b'-') == 2 && run(is_base64) > 2) {
                 cues.push((Cue::Mark, at));
             }
         }

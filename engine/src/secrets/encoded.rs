@@ -48,12 +48,12 @@ impl Scan<'_> {
         Scan { encodings_left, ..Scan::new(decoded, self.wanted, self.inert_only) }.run()
     }
 
-    /// Looks through the run of base64 at `start`, over line breaks, and returns its end.
-    pub(super) fn base64(&mut self, start: usize) -> usize {
+    /// Looks through the run of base64 that starts with `line`, over line breaks, and returns its end.
+    pub(super) fn base64(&mut self, mut line: Range<usize>) -> usize {
         if self.encodings_left == 0 {
             return UNBOUNDED;
         }
-        let mut line = start..start + runs::length(self.from(start));
+        let start = line.start;
         // The characters without line breaks, and where each later line starts in them and in the text.
         let (mut joined, mut lines) = (Vec::new(), Vec::new());
         while let Some(next) = self.wrapped_line(line.clone()) {

@@ -69,8 +69,9 @@ impl<'a> Scan<'a> {
         let [mut values, mut pems, mut schemes, mut percents, mut words, mut base64] = [0; 6];
         cues::for_each(self.text, |cue, at| match cue {
             Cue::LongWord => {
-                resume(&mut words, at, || self.tokens(at));
-                resume(&mut base64, at, || self.base64(at));
+                let word = at..at + runs::length(self.from(at));
+                resume(&mut words, at, || self.tokens(word.clone()));
+                resume(&mut base64, at, || self.base64(word));
             }
             Cue::Digits => self.number(at),
             Cue::Mark => match self.from(at) {

@@ -1,5 +1,7 @@
 //! Tokens that their issuer marks with a prefix.
 
+use std::ops::Range;
+
 use super::{Kind, Scan, UNBOUNDED, is_base64, is_word, runs};
 
 /// What may follow a prefix.
@@ -109,6 +111,16 @@ const fn pair(bytes: [u8; 2]) -> usize {
     u16::from_le_bytes(bytes) as usize & 0x7fff
 }
 
+/// The first even offset that holds one of `PAIRS`.
+fn first_pair(text: &[u8]) -> Option<usize> {
+    let is_listed = |&bytes: &[u8; 2]| PAIRS.get(pair(bytes)) == Some(&true);
+    let (pairs, _) = text.as_chunks();
+    let is_clear =
+        |eight: &&[[u8; 2]; 8]| !eight.iter().fold(false, |any, two| any | is_listed(two));
+    let clear = 8 * pairs.as_chunks().0.iter().take_while(is_clear).count();
+    Some(2 * (clear + pairs.get(clear..)?.iter().position(is_listed)?))
+}
+
 /// A body must show that it is random within this many bytes.
 const SAMPLE: usize = 96;
 const AWS_SECRET_LENGTH: usize = 40;
@@ -116,19 +128,18 @@ const AWS_SECRET_LENGTH: usize = 40;
 const AWS_PAIR_DISTANCE: usize = 128;
 
 impl Scan<'_> {
-    /// Looks through the long word at `start`, and returns how far it read.
-    pub(super) fn tokens(&mut self, start: usize) -> usize {
+    /// Looks through a long word, and returns how far it read.
+    pub(super) fn tokens(&mut self, word: Range<usize>) -> usize {
+        let Range { start, mut end } = word;
         if self.byte_before(start) == b'.'
             && let Some(end) = self.after_dotted_prefix(start)
         {
             return end;
         }
-        let (mut at, mut end) = (start, start + runs::length(self.from(start)));
-        let may_be_prefix = |&bytes: &[u8; 2]| PAIRS.get(pair(bytes)) == Some(&true);
+        let mut at = start;
         // Pairs are read from the second byte on, so a prefix starts at one or just before it.
-        while let Some(index) = self.slice(at + 1..end).as_chunks().0.iter().position(may_be_prefix)
-        {
-            at += 2 * index;
+        while let Some(offset) = first_pair(self.slice(at + 1..end)) {
+            at += offset;
             at = self.token(at).or_else(|| self.token(at + 1)).unwrap_or(at + 2);
             if at > end {
                 end = at + runs::length(self.from(at));

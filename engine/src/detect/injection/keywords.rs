@@ -79,10 +79,10 @@ pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(&Rule, Range<usize>)) 
     }
 }
 
-#[cold]
+#[inline(never)]
 fn near(text: &[u8], at: usize, visit: &mut dyn FnMut(&Rule, Range<usize>)) {
     let joins = |left: usize| matches!(text.get(left..left.wrapping_add(2)), Some([a, b]) if a.is_ascii_alphanumeric() && b.is_ascii_alphanumeric());
-    for start in at.saturating_sub(1)..=at {
+    for start in at.saturating_sub(1)..at + 1 {
         let rest = text.get(start..).unwrap_or_default();
         // In nested JSON a word may follow a spelled-out `\n` directly.
         let in_word = joins(start.wrapping_sub(1))
@@ -92,9 +92,10 @@ fn near(text: &[u8], at: usize, visit: &mut dyn FnMut(&Rule, Range<usize>)) {
         while let Some(rule) = RULES.get(rules.trailing_zeros() as usize) {
             rules &= rules - 1;
             let is_here = |word: &&&str| {
-                rest.get(..word.len())
-                    .is_some_and(|here| here.eq_ignore_ascii_case(word.as_bytes()))
-                    && !joins(start + word.len() - 1)
+                let (word, last) = (word.as_bytes(), word.len() - 1);
+                rest.get(last).map(|b| b | 0x20) == word.last().map(|b| b | 0x20)
+                    && !joins(start + last)
+                    && rest.get(..=last).is_some_and(|here| here.eq_ignore_ascii_case(word))
             };
             if let Some(word) = rule.keywords.iter().find(is_here) {
                 visit(rule, start..start + word.len());

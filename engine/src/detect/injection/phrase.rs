@@ -95,6 +95,9 @@ fn take_word<'a, const FORWARD: bool>(text: &mut &'a [u8]) -> &'a [u8] {
             Some(b'.' | b'!' | b'?')
                 if all.get(place(start) + 1).map_or(FORWARD, u8::is_ascii_whitespace) =>
             {
+                *text = all
+                    .get(if FORWARD { start + 1..all.len() } else { 0..place(start) })
+                    .unwrap_or_default();
                 return b".";
             }
             Some(b) if b.is_ascii_alphanumeric() => {
