@@ -32,7 +32,7 @@ fn urls(text: &str, encodings_left: u8, visit: &mut dyn FnMut(Host)) {
                 | is(a, b'%') & (is(b, b'3') | is(b, b'2') & is(c, b'5'))
         },
         |at| {
-            let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= decoded_to) else {
+            let Some((head, rest)) = text.split_at_checked(at) else {
                 return;
             };
             let length =
@@ -44,6 +44,8 @@ fn urls(text: &str, encodings_left: u8, visit: &mut dyn FnMut(Host)) {
             }
             if rest.starts_with("://") || !is_encoded_start(rest) {
                 url(scheme, rest, visit);
+            } else if at < decoded_to {
+                // Read with its run. A plain URL is read as written too, since decoding can move its host.
             } else if encodings_left == 0 {
                 visit(Host::Unreadable);
             } else {
