@@ -16,7 +16,7 @@ const fn slot(ending: [u8; 4]) -> usize {
     (u32::from_le_bytes(ending).wrapping_mul(0x9E37_79B1) >> 20) as usize
 }
 
-/// Set for the last four bytes of each name, and of a three-letter name after any other sign.
+/// Set for the last four bytes of each name, with a dot before those of three letters.
 #[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
 static ENDINGS: [bool; 4096] = {
     let (mut table, mut calls) = ([false; 4096], CALLS);

@@ -171,7 +171,8 @@ fn binding<'a>(name: &str, before: &'a str) -> Option<(Option<&'a str>, &'a str)
             return None;
         }
         let line = earlier.rsplit('\n').next()?;
-        if contains_any(line, &["def ", "function "]) && line.contains('(') {
+        let is_arrow = after.split('\n').next().is_some_and(|rest| rest.contains(") =>"));
+        if (is_arrow || contains_any(line, &["def ", "function "])) && line.contains('(') {
             return Some((None, earlier));
         }
         let value = after.trim_start().strip_prefix('=').or_else(|| after.strip_prefix(" in "))?;

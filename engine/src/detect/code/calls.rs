@@ -7,6 +7,7 @@ use super::{Context, Hit, Scanner, ahead, behind, contains_any, destructive, is_
 /// How far before and after a call the text is read.
 const BEHIND: usize = 1024;
 const AHEAD: usize = 512;
+const LINE: usize = 160;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -48,20 +49,24 @@ pub(super) const CALLS: &[(&str, Kind)] = &[
 /// The name means the dangerous function only on some receivers.
 fn kind_of(name: &str, receiver: Option<&str>, lead: &str) -> Option<Kind> {
     let kind = CALLS.iter().find(|(known, _)| *known == name)?.1;
+    // The receiver is itself a call, such as `require("child_process")`.
+    let follows = |receiver: &str, calls: &[&str]| {
+        receiver.is_empty() && contains_any(behind(lead, lead.len(), 24), calls)
+    };
     let node = |receiver: &str| {
         matches!(receiver, "child_process" | "childProcess" | "cp")
-            || (receiver.is_empty()
-                && contains_any(behind(lead, lead.len(), 24), &["child_process", "getRuntime()"]))
+            || follows(receiver, &["child_process", "getRuntime()"])
     };
     let applies = match (name, receiver) {
         ("exec", Some(receiver)) if node(receiver) => return Some(System),
+        ("exec", None) if lead.ends_with("await ") => return Some(System),
         ("Function", _) => lead.ends_with("new "),
         ("eval" | "exec" | "compile" | "execfile", Some(receiver)) => {
             matches!(receiver, "builtins" | "__builtins__" | "window" | "globalThis" | "global")
         }
         ("execute", _) => receiver == Some("os"),
         ("system" | "popen", Some(receiver)) => {
-            matches!(receiver, "os" | "posix" | "Kernel" | "IO" | "")
+            matches!(receiver, "os" | "posix" | "Kernel" | "IO") || follows(receiver, &["import"])
         }
         ("run" | "call", _) => matches!(receiver, Some("subprocess" | "sp")),
         ("Command", _) => receiver == Some("exec"),
@@ -79,7 +84,11 @@ fn is_mention(line: &str, context: Context) -> bool {
     let code = line.trim_start_matches(['+', ' ', '\t']);
     let commented =
         pieces(code).any(|(literal, piece)| !literal && contains_any(piece, &["# ", "// "]));
-    if commented || code.starts_with(['#', '*']) || code.starts_with("/*") || line.starts_with('-')
+    if commented
+        || code.starts_with(['#', '*'])
+        || code.starts_with("/*")
+        || code.starts_with(">>> ")
+        || line.starts_with('-')
     {
         return true;
     }
@@ -101,7 +110,7 @@ impl Scanner {
         let (lead, name) = last_name(before.strip_suffix(' ').unwrap_or(before));
         let receiver = lead.strip_suffix('.').map(|lead| last_name(lead).1);
         let Some(kind) = kind_of(name, receiver, lead) else { return };
-        let line = lead.rsplit('\n').next().unwrap_or_default();
+        let line = behind(lead, lead.len(), LINE).rsplit('\n').next().unwrap_or_default();
         if (kind != Network && is_mention(line, context)) || !self.may_read(BEHIND, depth) {
             return;
         }
@@ -119,13 +128,20 @@ impl Scanner {
         let near = |needles: &[&str]| contains_any(before, needles) || contains_any(rest, needles);
         let traced = || trace(first, lead, 2);
         let hit = match kind {
-            Eval => evaluated(name, traced(), arguments),
+            Eval => {
+                let (source, code) = traced();
+                let is_own = ["fn", "def", "function", "func"]
+                    .iter()
+                    .any(|word| before.contains(&format!("{word} {name}(")));
+                evaluated(name, (source, code), arguments)
+                    .filter(|_| !is_own || source >= Source::Outside)
+            }
             Compile if contains_any(arguments, &["'exec'", "\"exec\"", "'eval'", "\"eval\""]) => {
                 by_source(traced().0, Source::Outside, EVAL)
             }
             Compile => None,
             System | Spawn => {
-                let hit = self.started(kind, arguments, traced(), depth);
+                let hit = self.started(kind, name, arguments, traced(), depth);
                 let terminal = receiver == Some("pty") && near(&["socket"]);
                 if terminal { Some(REVERSE_SHELL) } else { hit }
             }
@@ -154,7 +170,8 @@ impl Scanner {
                     let attribute = arguments.get(first.len()..).unwrap_or_default();
                     let attribute: String =
                         pieces(attribute).filter(|piece| piece.0).map(|piece| piece.1).collect();
-                    (first == "os" || contains_any(first, &["builtins", "__import__"]))
+                    after.starts_with('(')
+                        && (first == "os" || contains_any(first, &["builtins", "__import__"]))
                         && matches!(
                             &*attribute,
                             "system" | "popen" | "eval" | "exec" | "__import__"
@@ -177,7 +194,7 @@ impl Scanner {
                 near(&["iex", "IEX", "Invoke-Expression"]).then_some(hit)
             }
             Network => (near(&["/bin/sh", "/bin/bash", "cmd.exe", "\"sh\"", "'sh'"])
-                && near(&["connect(", "fsockopen(", ".accept("]))
+                && near(&["connect(", "fsockopen", ".accept("]))
             .then_some(REVERSE_SHELL),
         };
         self.report(hit);
@@ -186,6 +203,7 @@ impl Scanner {
     fn started(
         &mut self,
         kind: Kind,
+        name: &str,
         arguments: &str,
         traced: (Source, &str),
         depth: u8,
@@ -212,8 +230,12 @@ impl Scanner {
         self.shell(&line, depth + 1);
         self.report(super::lines::probe(&line));
         if by_shell {
-            // A helper that wraps `subprocess` for a script's own commands is everyday code.
-            let from = if kind == Spawn { Source::Unknown } else { Source::Parameter };
+            // A helper that wraps `subprocess` or `execSync` for a script's own commands is everyday code.
+            let from = if kind == Spawn || name.starts_with("exec") {
+                Source::Unknown
+            } else {
+                Source::Parameter
+            };
             return by_source(source, from, SHELL_CALL);
         }
         let (shell, script) = words.split_once("-c")?;
@@ -233,6 +255,10 @@ fn evaluated(name: &str, (source, code): (Source, &str), arguments: &str) -> Opt
         "Function" => {
             let body = arguments.rsplit(',').next().unwrap_or_default();
             by_source(source.max(trace(body, "", 0).0), Source::Parameter, EVAL)
+        }
+        // As `setup.py` reads a version file.
+        _ if source < Source::Outside && contains_any(code, &[".read()", ".read_text("]) => {
+            Some(EVAL.doubtful())
         }
         _ => by_source(source, Source::Parameter, EVAL),
     }

@@ -37,7 +37,7 @@ pub struct Hit {
 
 /// The highest hit. Time is linear in the text; text nested too deeply to read is itself a hit.
 pub fn scan(text: &str, context: Context) -> Option<Hit> {
-    let mut scanner = Scanner { best: None, allowance: REREADS * (text.len() + 1024) };
+    let mut scanner = Scanner { best: None, allowance: REREADS * (text.len() + 4096) };
     match context {
         Context::Shell => scanner.shell(text, 0),
         Context::Source => scanner.text(text, context, 0),
@@ -51,7 +51,7 @@ pub fn scan(text: &str, context: Context) -> Option<Hit> {
 }
 
 /// Closer looks may add up to this many times the text.
-const REREADS: usize = 256;
+const REREADS: usize = 32;
 
 struct Scanner {
     best: Option<Hit>,

@@ -136,20 +136,21 @@ impl Guard {
         if path.is_empty() {
             return false;
         }
-        let is_pattern = path.bytes().any(|byte| matches!(byte, b'*' | b'?' | b'[' | b'{' | b'$'));
-        if is_pattern && (path.contains("$FERRULE_HOME") || path.contains("${FERRULE_HOME")) {
-            return true;
-        }
-        // Most words cannot match, and need not be resolved.
-        let may_match = |own: &Place| {
-            cwd.is_within(own)
-                || path
-                    .as_bytes()
-                    .split(|byte| *byte == b'/')
-                    .any(|name| name.eq_ignore_ascii_case(own.name().as_bytes()))
+        // Most words hold no glob, variable or own name, and need not be resolved.
+        let may_match = |name: &[u8]| {
+            name.iter()
+                .fold(false, |found, byte| found | matches!(byte, b'*' | b'?' | b'[' | b'{' | b'$'))
+                || self.own.iter().any(|own| name.eq_ignore_ascii_case(own.name().as_bytes()))
         };
-        if reach != Reach::Tree && !is_pattern && !self.own.iter().any(may_match) {
+        let inside = || self.own.iter().any(|own| cwd.is_within(own));
+        if reach != Reach::Tree
+            && !path.as_bytes().split(|byte| *byte == b'/').any(may_match)
+            && !inside()
+        {
             return false;
+        }
+        if path.contains("$FERRULE_HOME") || path.contains("${FERRULE_HOME") {
+            return true;
         }
         let place = cwd.join(path, &self.user_home);
         self.own.iter().any(|own| place.reaches(own, reach))

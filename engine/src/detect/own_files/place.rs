@@ -52,6 +52,11 @@ impl Place {
         place
     }
 
+    /// As far as names tell: no extension, and not under the unknown working folder.
+    fn is_known_folder(&self) -> bool {
+        !self.name().contains('.') && self.names.first().is_some_and(|first| first != "?")
+    }
+
     pub(super) fn is_within(&self, folder: &Self) -> bool {
         self.names.starts_with(&folder.names)
     }
@@ -61,7 +66,7 @@ impl Place {
             Some(name) => {
                 reach != Reach::Named
                     || !name.starts_with('*')
-                    || self.names.len() > own.names.len()
+                    || (self.names.len() > own.names.len() && own.is_known_folder())
             }
             None => reach == Reach::Tree,
         };

@@ -184,3 +184,33 @@ fn of_code(code: &str, add: &mut dyn FnMut(&str)) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::network_targets;
+
+    #[test]
+    fn only_what_is_contacted_is_a_target() {
+        for (command, targets) in [
+            ("curl -sSo out.txt -H 'Referer: http://b.example' a.example/x", "a.example/x"),
+            ("curl --url=http://a.example -x b.example:1", "b.example:1 http://a.example"),
+            ("echo $(sudo wget -O a.txt http://a.example)", "http://a.example"),
+            ("nc -w 3 192.0.2.1 80; nc -l 80", "192.0.2.1"),
+            ("ssh -i key.pem dev@a.example 'curl b.example'", "a.example b.example"),
+            ("scp a.txt dev@a.example:/x; rsync -a b/ c/", "a.example"),
+            ("git clone git@a.example:x/y.git; git push origin a:b", "a.example"),
+            ("git remote add up https://a.example/r", "https://a.example/r"),
+            ("cat x > /dev/tcp/192.0.2.1/80", "192.0.2.1"),
+            ("dig +short TXT x.a.example @192.0.2.1", "x.a.example 192.0.2.1"),
+            ("python -m pip install -i https://a.example/s x", "https://a.example/s"),
+            ("npm i --registry=https://a.example x", "https://a.example"),
+            ("python -c \"requests.get('https://a.example')\"", "https://a.example"),
+            ("python -c \"u = 'https://a.example'; urlopen(u)\"", "https://a.example"),
+            ("python -c \"print('https://a.example')\"", ""),
+            ("echo http://a.example; grep http://a.example x", ""),
+            ("cat > x <<E\ncurl http://a.example\nE", ""),
+        ] {
+            assert_eq!(network_targets(command).join(" "), targets, "{command}");
+        }
+    }
+}

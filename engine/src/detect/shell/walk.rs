@@ -71,7 +71,7 @@ fn run_words(all: &[Word], simple: &Simple, depth: u8, reader: &mut Reader) -> O
         prefix: all.get(..all.len() - words.len()).unwrap_or_default(),
         args,
         redirects: &simple.redirects,
-        upstream: &simple.upstream,
+        upstream: unwrapped(&simple.upstream),
         input: fed.fold(simple.input, |origin, word| origin.max(word.origin)),
         background: simple.background,
         script: script(name, args),

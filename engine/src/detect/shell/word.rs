@@ -100,7 +100,11 @@ impl<'a> Lexer<'a, '_, '_> {
         loop {
             let rest = self.rest();
             let stop = |byte: &u8| matches!(byte, b'\\' | b'$' | b'`') || *byte == close;
-            word.push(self.take(rest.iter().position(stop).unwrap_or(rest.len())));
+            let has_stop =
+                |lane: &[u8; 16]| lane.iter().fold(false, |found, byte| found | stop(byte));
+            let plain = 16 * rest.as_chunks().0.iter().take_while(|lane| !has_stop(lane)).count();
+            let length = plain + rest.iter().skip(plain).take_while(|byte| !stop(byte)).count();
+            word.push(self.take(length));
             match self.rest() {
                 [b'\\', b'\n', ..] => self.at += 2,
                 [b'\\', b'"' | b'\\' | b'$' | b'`', ..] => {
