@@ -126,9 +126,10 @@ impl Guard {
         by_kind
             || words.any(|word| {
                 // `--file=path`, `of=path` and `curl -d @path` name files too.
-                let value = word.text.rsplit(['=', '@']).next().unwrap_or_default();
+                let sign = memchr::memrchr2(b'=', b'@', word.text.as_bytes());
+                let value = sign.and_then(|at| word.text.get(at + 1..));
                 reaches(&word.text, Reach::Named)
-                    || (value.len() < word.text.len() && reaches(value, Reach::Named))
+                    || value.is_some_and(|value| reaches(value, Reach::Named))
             })
     }
 

@@ -78,6 +78,7 @@ impl<'a, 'r, 'v> Lexer<'a, 'r, 'v> {
                 [] | [b'<' | b'>'] | [b'\n' | b';' | b'&' | b'(' | b')', ..] => (1, false),
                 _ => {
                     simple.words.push(self.word());
+                    self.at += usize::from(self.rest().starts_with(b" "));
                     continue;
                 }
             };
@@ -147,15 +148,19 @@ impl<'a, 'r, 'v> Lexer<'a, 'r, 'v> {
         }
         let start = mem::replace(&mut self.bodies.end, text.len());
         let ahead = text.get(start..).unwrap_or_default();
-        let mut from = 0;
-        for end in memchr::memchr_iter(b'\n', ahead.as_bytes()).chain([ahead.len()]) {
-            let line = ahead.get(from..end).unwrap_or_default();
-            let line = if indented { line.trim_start_matches('\t') } else { line };
-            if line.strip_suffix('\r').unwrap_or(line) == delimiter {
-                self.bodies.end = text.len().min(start + end + 1);
-                return ahead.get(..from).unwrap_or_default();
+        for at in memchr::memmem::find_iter(ahead.as_bytes(), delimiter) {
+            let ending = match ahead.as_bytes().get(at + delimiter.len()..) {
+                Some([]) => 0,
+                Some([b'\n', ..]) => 1,
+                Some([b'\r', b'\n', ..]) => 2,
+                _ => continue,
+            };
+            let body = ahead.get(..at).unwrap_or_default();
+            let body = if indented { body.trim_end_matches('\t') } else { body };
+            if body.is_empty() || body.ends_with('\n') {
+                self.bodies.end = start + at + delimiter.len() + ending;
+                return body;
             }
-            from = end + 1;
         }
         ahead
     }

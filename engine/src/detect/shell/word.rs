@@ -36,7 +36,7 @@ pub(crate) struct Word<'a> {
 }
 
 impl<'a> Word<'a> {
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, piece: &'a str) {
         if self.text.is_empty() {
             self.text = Cow::Borrowed(piece);
@@ -57,13 +57,22 @@ static SPECIAL: [bool; 256] = {
 };
 
 impl<'a> Lexer<'a, '_, '_> {
-    #[inline]
+    #[inline(always)]
     pub(super) fn word(&mut self) -> Word<'a> {
-        let mut word = Word::default();
+        let word = Word { text: self.plain().into(), ..Word::default() };
+        if matches!(self.rest(), [] | [b' ' | b'\n', ..]) { word } else { self.rest_of(word) }
+    }
+
+    #[inline(always)]
+    fn plain(&mut self) -> &'a str {
+        let rest = self.rest();
+        let special = |byte: &u8| SPECIAL.get(usize::from(*byte)) == Some(&true);
+        self.take(rest.iter().position(special).unwrap_or(rest.len()))
+    }
+
+    fn rest_of(&mut self, mut word: Word<'a>) -> Word<'a> {
         loop {
-            let rest = self.rest();
-            let special = |byte: &u8| SPECIAL.get(usize::from(*byte)) == Some(&true);
-            word.push(self.take(rest.iter().position(special).unwrap_or(rest.len())));
+            word.push(self.plain());
             match self.rest() {
                 [b'\'', rest @ ..] => {
                     self.at += 1;
