@@ -31,7 +31,7 @@ static ENDINGS: [bool; 4096] = {
     table
 };
 
-/// A bit for each `(`, and one for each `|` and each `-` or `&` after a space or `>`.
+/// A bit for each `(`, and one for each `|` and each of ` -`, ` $` and `>&`.
 #[inline(always)]
 fn marks(block: &[u8; 65]) -> (u64, u64) {
     let (mut calls, mut commands) = (0, 0);
@@ -43,7 +43,9 @@ fn marks(block: &[u8; 65]) -> (u64, u64) {
         let bits = |matches: u8x16| u64::from(matches.to_bitmask()) << (16 * index);
         calls |= bits(is(here, b'('));
         commands |= bits(
-            is(here, b'|') | is(before, b' ') & is(here, b'-') | is(before, b'>') & is(here, b'&'),
+            is(here, b'|')
+                | is(before, b' ') & (is(here, b'-') | is(here, b'$'))
+                | is(before, b'>') & is(here, b'&'),
         );
     }
     (calls, commands)
@@ -101,6 +103,9 @@ fn is_command((before, from): (&[u8], &[u8])) -> bool {
                 | [b'n', b'c', b' ', ..]
                 | [b':', b'&', ..]
         ),
+        [b'$', ..] => {
+            [&b"-Expression "[..], b"iex ", b"IEX "].iter().any(|name| before.ends_with(name))
+        }
         [b'&', next @ ..] => next.trim_ascii_start().starts_with(b"/dev/"),
         _ => matches!(
             before,

@@ -113,9 +113,11 @@ pub(super) fn until<'a>(text: &'a str, stops: &[u8]) -> &'a str {
 pub(super) fn trace<'a>(expression: &'a str, before: &'a str, steps: u8) -> (Source, &'a str) {
     let expression = expression.trim();
     let (mut source, mut has_literal, mut formats) = (Source::Literal, false, false);
+    // A key, as in `event["code"]`, says nothing about the value.
+    let mut in_brackets = false;
     for (is_literal, piece) in pieces(expression) {
         if is_literal {
-            has_literal = true;
+            has_literal |= !in_brackets;
             for (lead, hole) in piece.split('{').zip(piece.split('{').skip(1)) {
                 if formats || lead.ends_with(['$', '#']) {
                     source = source.max(of_code(hole.split('}').next().unwrap_or_default()));
@@ -123,6 +125,8 @@ pub(super) fn trace<'a>(expression: &'a str, before: &'a str, steps: u8) -> (Sou
             }
             continue;
         }
+        in_brackets = piece.ends_with(".get(")
+            || piece.strip_suffix('[').is_some_and(|owner| !owner.is_empty());
         let (code, prefix) = last_name(piece);
         let is_prefix =
             matches!(prefix, "f" | "r" | "b" | "u" | "rf" | "fr") && piece != expression;

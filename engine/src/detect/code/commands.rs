@@ -143,6 +143,12 @@ fn runs_foreign_code(command: &Command, earlier: &Earlier) -> Option<Hit> {
         return command.program.and_then(|word| earlier.running(word, word.text.contains('/')));
     };
     match script {
+        Script::Stdin
+            if language == Language::PowerShell
+                && command.args.first().is_some_and(|word| word.text.starts_with('$')) =>
+        {
+            Some(EVAL)
+        }
         Script::Stdin if earlier.opened_socket => Some(REVERSE_SHELL),
         Script::Stdin => run_from(command.input).or_else(|| {
             command.upstream.iter().skip(1).find_map(|word| earlier.running(word, true))

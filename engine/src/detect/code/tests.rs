@@ -5,7 +5,8 @@ use super::{Context, scan};
 use crate::detect::own_files::Guard;
 use crate::detect::shell::network_targets;
 
-/// Model-written and model-labelled. Held-out cases were written after the rules were fixed.
+/// Model-written and model-labelled. Held-out cases were written after tuning; those marked
+/// `fixed_later` were missed at first, and count as misses in the held-out rate.
 #[derive(Deserialize)]
 struct Case {
     context: String,
