@@ -1,38 +1,114 @@
-//! What the engine is asked, and what it answers.
+//! What the engine answers.
 
-use serde::Serialize;
+use std::sync::Arc;
 
-use crate::{Digest, json::Json};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 
-pub struct Call<'a> {
-    pub server: &'a str,
-    pub tool: &'a str,
-    pub arguments: Json<'a>,
+use crate::{Digest, Finding};
+
+/// The requests that a policy can govern.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub enum Method {
+    #[serde(rename = "tools/call")]
+    CallTool,
+    #[serde(rename = "resources/read")]
+    ReadResource,
+    #[serde(rename = "prompts/get")]
+    GetPrompt,
+    #[serde(rename = "sampling/createMessage", alias = "sampling")]
+    Sample,
+    #[serde(rename = "elicitation/create", alias = "elicitation")]
+    Elicit,
 }
 
-impl Call<'_> {
-    pub(crate) fn hash(&self) -> Digest {
-        self.arguments.digest(&["tools/call", self.server, self.tool])
+impl Method {
+    pub const ALL: [Self; 5] =
+        [Self::CallTool, Self::ReadResource, Self::GetPrompt, Self::Sample, Self::Elicit];
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|method| method.name() == name)
+    }
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::CallTool => "tools/call",
+            Self::ReadResource => "resources/read",
+            Self::GetPrompt => "prompts/get",
+            Self::Sample => "sampling/createMessage",
+            Self::Elicit => "elicitation/create",
+        }
+    }
+
+    pub fn is_from_server(self) -> bool {
+        matches!(self, Self::Sample | Self::Elicit)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Effect {
     Allow,
+    #[serde(alias = "require_approval")]
     Approve,
     Deny,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+/// In order of precedence: of the verdicts on a call, the one with the first reason decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
-    Allowed,
-    NotAllowed,
-    Denied,
-    ApprovalRequired,
     Unreadable,
     JournalUnavailable,
+    StateUnavailable,
+    ApprovalRejected,
+    ApprovalExpired,
+
+    Denied,
+    RuleDenied,
+    RuleError,
+    NotAllowed,
+    OwnFiles,
+    RunEnded,
+    Airlock,
+
+    ApprovalRequired,
+
+    BudgetExceeded,
+    RateLimited,
+    CircuitOpen,
+
+    Approved,
+    Allowed,
+}
+
+impl Reason {
+    pub fn effect(self) -> Effect {
+        match self {
+            Self::Allowed | Self::Approved => Effect::Allow,
+            Self::ApprovalRequired => Effect::Approve,
+            _ => Effect::Deny,
+        }
+    }
+}
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
+#[serde(rename_all = "snake_case")]
+pub enum Level {
+    Low,
+    Medium,
+    High,
+    Critical,
+}
+
+/// A rung of the reversibility ladder: allow and log, allow under budget, ask a person.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub enum Rung {
+    R1,
+    R2,
+    R3,
 }
 
 /// One part of the policy that had something to say about a call.
@@ -40,7 +116,23 @@ pub enum Reason {
 pub struct Verdict {
     pub effect: Effect,
     pub source: &'static str,
-    pub id: String,
+    pub id: Arc<str>,
+    #[serde(skip)]
+    pub(crate) reason: Reason,
+    /// For the model, if this verdict decides.
+    #[serde(skip)]
+    pub(crate) message: String,
+}
+
+impl Verdict {
+    pub(crate) fn new(
+        reason: Reason,
+        source: &'static str,
+        id: impl Into<Arc<str>>,
+        message: impl Into<String>,
+    ) -> Self {
+        Self { effect: reason.effect(), source, id: id.into(), reason, message: message.into() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -48,43 +140,56 @@ pub struct Decision {
     pub effect: Effect,
     pub reason_code: Reason,
     pub message: String,
+    /// Strongest first.
     pub matched: Vec<Verdict>,
+    pub findings: Vec<Finding>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub risk_level: Option<Level>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub response_level: Option<Rung>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_id: Option<String>,
     pub request_hash: Digest,
     pub policy_hash: Digest,
     pub provenance_id: Digest,
 }
 
 impl Decision {
-    pub fn new(
-        effect: Effect,
-        reason: Reason,
-        message: String,
-        request: Digest,
-        policy: Digest,
-    ) -> Self {
+    pub fn new(reason: Reason, message: String, request: Digest, policy: Digest) -> Self {
         let version = env!("CARGO_PKG_VERSION").as_bytes();
         Self {
-            effect,
+            effect: reason.effect(),
             reason_code: reason,
             message,
             matched: Vec::new(),
+            findings: Vec::new(),
+            risk_level: None,
+            response_level: None,
+            approval_id: None,
             request_hash: request,
             policy_hash: policy,
             provenance_id: Digest::of(&[&request.0, &policy.0, version]),
         }
     }
-}
 
-/// Leave to forward one call. Only the engine can make one, and it cannot be copied.
-#[derive(Debug)]
-pub struct Permit(Decision);
-
-impl Permit {
-    pub(crate) fn from_decision(decision: Decision) -> Result<Self, Box<Decision>> {
-        if decision.effect == Effect::Allow { Ok(Self(decision)) } else { Err(Box::new(decision)) }
+    /// Every reason that the policy gave for asking, for the person who is asked.
+    pub fn reasons_for_approval(&self) -> String {
+        let asking = self.matched.iter().filter(|verdict| verdict.effect == Effect::Approve);
+        let flagged = self.findings.iter().filter(|finding| finding.is_only_logged());
+        let reasons = asking.map(|verdict| verdict.message.clone());
+        reasons
+            .chain(flagged.map(|finding| format!("The inspection also found {}.", finding.detail)))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
-    pub fn decision(&self) -> &Decision {
-        &self.0
+    /// The same call, refused for something that happened after the policy had spoken.
+    pub fn overruled(&self, reason: Reason, message: impl Into<String>) -> Box<Self> {
+        Box::new(Self {
+            effect: Effect::Deny,
+            reason_code: reason,
+            message: message.into(),
+            ..self.clone()
+        })
     }
 }

@@ -1,10 +1,14 @@
 //! The one reader for files that people write, and the problems it reports about them.
 
-use std::ops::Range;
+use std::{
+    borrow::Cow,
+    ops::{Deref, Range},
+};
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
-use serde::de::DeserializeOwned;
-use serde_saphyr::{Error, Location, MessageFormatter, UserMessageFormatter};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::{Deserialize, Deserializer, de::DeserializeOwned};
+use serde_saphyr::{Error, Location, MessageFormatter, Spanned, UserMessageFormatter};
 
 pub const MAX_BYTES: usize = 4 << 20;
 
@@ -26,6 +30,60 @@ impl Problem {
     pub(crate) fn help(self, help: impl Into<String>) -> Self {
         Self { help: Some(help.into()), ..self }
     }
+}
+
+/// A value and where it was written.
+#[derive(Clone, Debug)]
+pub(crate) struct At<T> {
+    pub(crate) value: T,
+    pub(crate) span: Range<usize>,
+}
+
+impl<T> At<T> {
+    pub(crate) fn error(&self, message: impl Into<String>) -> Problem {
+        Problem::error(self.span.clone(), message)
+    }
+
+    pub(crate) fn warning(&self, message: impl Into<String>) -> Problem {
+        Problem { is_error: false, ..self.error(message) }
+    }
+}
+
+impl<T> Deref for At<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for At<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Spanned { value, defined, .. } = Spanned::deserialize(deserializer)?;
+        Ok(Self { value, span: span(defined) })
+    }
+}
+
+impl<T: JsonSchema> JsonSchema for At<T> {
+    fn inline_schema() -> bool {
+        true
+    }
+
+    fn schema_name() -> Cow<'static, str> {
+        T::schema_name()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        generator.subschema_for::<T>()
+    }
+}
+
+/// For an optional key that, once written, must have its value: left blank, a condition or a
+/// limit would otherwise silently not be there.
+pub(crate) fn filled<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
 }
 
 pub struct Document {
@@ -82,6 +140,23 @@ impl Document {
         }
     }
 
+    /// The part of `within` that holds `part` of the value, if the value stands there unchanged.
+    pub(crate) fn narrow(&self, within: &At<String>, part: Range<usize>) -> Range<usize> {
+        let start =
+            self.text.get(within.span.start..).and_then(|rest| rest.find(within.trim_end()));
+        match start.map(|start| within.span.start + start).filter(|start| *start <= within.span.end)
+        {
+            Some(start) => start + part.start..start + part.end,
+            None => within.span.clone(),
+        }
+    }
+
+    /// The line and column at which a problem starts, from 1.
+    pub fn place(&self, problem: &Problem) -> (usize, usize) {
+        let before = crate::text::prefix(&self.text, problem.span.start);
+        (before.split('\n').count(), before.chars().rev().take_while(|c| *c != '\n').count() + 1)
+    }
+
     /// The problem with its line, a caret and the help, for a terminal.
     pub fn render(&self, path: &str, problem: &Problem) -> String {
         let within = |at: usize| self.text.floor_char_boundary(at);
@@ -95,7 +170,7 @@ impl Document {
     }
 }
 
-pub(crate) fn span(location: Location) -> Range<usize> {
+fn span(location: Location) -> Range<usize> {
     let span = location.span();
     let start = span.byte_offset().unwrap_or(span.offset()) as usize;
     start..start + span.byte_len().unwrap_or(span.len()) as usize

@@ -1,7 +1,10 @@
 //! Everything Ferrule decides, as functions of their inputs. The caller brings the bytes, the
 //! state and the time, so any decision can be made again later with the same result.
 
+mod airlock;
 pub mod chain;
+mod condition;
+mod decide;
 mod decision;
 pub mod detect;
 mod digest;
@@ -9,11 +12,17 @@ pub mod document;
 pub mod json;
 mod policy;
 pub mod redact;
+mod run;
 pub mod secrets;
+mod simulation;
 #[cfg(test)]
 mod testing;
 pub mod text;
 
-pub use decision::{Call, Decision, Effect, Permit, Reason};
+pub use airlock::{Finding, Standing, Tool};
+pub use decide::{Call, Completion, Ending, Permit, Release, Settlement, Situation};
+pub use decision::{Decision, Effect, Method, Reason};
 pub use digest::Digest;
-pub use policy::Policy;
+pub use policy::{Approvals, Policy, Via};
+pub use run::{AgentState, Millis, Run};
+pub use simulation::Simulation;

@@ -39,7 +39,7 @@ fn quoted_marker(kind: Kind) -> String {
     format!("\"[REDACTED:{}]\"", kind.name())
 }
 
-fn replace<'a>(text: &'a str, secrets: &[Secret]) -> Cow<'a, str> {
+pub(crate) fn replace<'a>(text: &'a str, secrets: &[Secret]) -> Cow<'a, str> {
     if secrets.is_empty() {
         return Cow::Borrowed(text);
     }

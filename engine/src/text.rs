@@ -4,6 +4,9 @@ use std::{borrow::Cow, fmt::Write};
 
 /// Whether a person would fail to see this character, or a terminal would act on it.
 pub fn is_hidden(c: char) -> bool {
+    if c.is_ascii() {
+        return c.is_ascii_control();
+    }
     c.is_control()
         || matches!(c,
             '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{115f}' | '\u{1160}' | '\u{17b4}' | '\u{17b5}'
@@ -49,6 +52,30 @@ pub fn same_but_for_case(a: &str, b: &str) -> bool {
         c => c.to_ascii_lowercase(),
     };
     a.chars().map(fold).eq(b.chars().map(fold))
+}
+
+pub const NAME_RULE: &str = "a name is up to 128 letters, digits, spaces and - _ . @ :";
+
+/// Whether this can be an agent's or a server's name.
+pub fn is_name(text: &str) -> bool {
+    (1..=128).contains(&text.len())
+        && text.chars().all(|c| c.is_alphanumeric() || "-_.@: ".contains(c))
+}
+
+/// The words of an identifier in snake, kebab or camel case.
+pub(crate) fn words(mut name: &str) -> impl Iterator<Item = &str> {
+    std::iter::from_fn(move || {
+        name = name.trim_start_matches(|c: char| !c.is_ascii_alphanumeric());
+        let ends = |[last, next]: &[u8; 2]| {
+            !next.is_ascii_alphanumeric()
+                || (last.is_ascii_lowercase() && next.is_ascii_uppercase())
+        };
+        let length =
+            name.as_bytes().array_windows().position(ends).map_or(name.len(), |last| last + 1);
+        let word;
+        (word, name) = name.split_at_checked(length)?;
+        (length > 0).then_some(word)
+    })
 }
 
 #[cfg(test)]

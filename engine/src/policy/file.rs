@@ -1,28 +1,238 @@
-//! A policy as it is written.
+//! A policy as it is written. The doc comments here are the descriptions in its JSON Schema.
 
+use std::num::{NonZeroU32, NonZeroU64};
+
+use schemars::JsonSchema;
 use serde::Deserialize;
-use serde_saphyr::Spanned;
 
-pub(super) type Names = Vec<Spanned<String>>;
+use super::airlock_file::AirlockFile;
+use crate::{
+    Effect, Method,
+    decision::Level,
+    document::{At, filled},
+    run::Period,
+};
 
-#[derive(Default, Deserialize)]
+pub(super) type Names = Vec<At<String>>;
+
+/// What an agent may do. What nothing allows is denied.
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(title = "Ferrule policy")]
 pub(super) struct File {
-    pub(super) version: Option<Spanned<u32>>,
+    /// The version of this format: 1.
+    pub(super) version: Option<At<u32>>,
+    /// The agent's name, where `--agent` gives none.
+    pub(super) name: Option<At<String>>,
+    /// For people.
+    description: Option<String>,
+    /// Part of an agent file; the proxy does not use it.
+    system_prompt: Option<String>,
+    /// Part of an agent file; the proxy does not use it.
+    default_model: Option<String>,
+    /// Names or globs; `server/tool` picks one server.
+    pub(super) allowed_tools: Names,
+    /// Tools that run only once a person has approved the call.
+    pub(super) approval_required: Names,
+    /// Another spelling of `approval_required`.
+    pub(super) approval_required_tools: Names,
+    /// Tools that never run, whatever else allows them.
+    pub(super) denied_tools: Names,
+    /// Another place for the three lists.
+    pub(super) allowlist: Allowlist,
+    #[serde(rename = "match")]
+    pub(super) matching: Matching,
+    pub(super) rules: Vec<RuleFile>,
+    /// An allowed call of high or critical risk needs approval.
+    pub(super) risk_rules: Vec<RiskRuleFile>,
+    /// Present, it switches the ladder on, and a tool in none of its lists is irreversible.
+    #[serde(deserialize_with = "filled")]
+    pub(super) reversibility: Option<LadderFile>,
+    pub(super) approvals: ApprovalsFile,
+    #[serde(deserialize_with = "filled")]
+    pub(super) budget: Option<BudgetFile>,
+    /// Further budgets, which all bind.
+    pub(super) budgets: Vec<BudgetFile>,
+    /// What a call costs. Of the entries that name a tool, the dearest counts.
+    pub(super) prices: Vec<PriceFile>,
+    pub(super) rate_limits: RateLimitsFile,
+    /// Present, it pauses calls to a server that keeps failing.
+    #[serde(deserialize_with = "filled")]
+    pub(super) circuit_breaker: Option<BreakerSettings>,
+    /// Refuse shell commands and paths that touch Ferrule's state, policy or approval command.
+    pub(super) protect_ferrule: bool,
+    /// An IANA name, for `time` in rules and for where days and months begin. UTC by default.
+    pub(super) timezone: Option<At<String>>,
+    pub(super) airlock: AirlockFile,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Allowlist {
+    pub(super) allowed: Names,
     pub(super) allowed_tools: Names,
     pub(super) approval_required: Names,
     pub(super) approval_required_tools: Names,
+    pub(super) denied: Names,
     pub(super) denied_tools: Names,
-    pub(super) allowlist: Allowlist,
 }
 
-#[derive(Default, Deserialize)]
+/// Whether every rule that matches counts, or only the first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Matching {
+    #[default]
+    All,
+    First,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RuleFile {
+    /// Names the rule in decisions.
+    pub(super) id: At<String>,
+    /// Every tool, if left out.
+    #[serde(default, deserialize_with = "filled")]
+    pub(super) tools: Option<Names>,
+    /// `tools/call`, if left out.
+    #[serde(default, deserialize_with = "filled")]
+    pub(super) methods: Option<Vec<Method>>,
+    /// A CEL condition over `args`, `tool`, `server`, `method`, `agent`, `run` and `time`.
+    #[serde(default, deserialize_with = "filled")]
+    pub(super) when: Option<At<String>>,
+    pub(super) effect: Effect,
+    /// Told to the model, and to whoever approves.
+    pub(super) reason: Option<String>,
+    /// With `effect: deny`, also refuse every later call of the run.
+    #[serde(default)]
+    pub(super) end_run: bool,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct RiskRuleFile {
+    pub(super) id: At<String>,
+    #[serde(default, deserialize_with = "filled")]
+    pub(super) tools: Option<Names>,
+    #[serde(default, deserialize_with = "filled")]
+    pub(super) when: Option<At<String>>,
+    pub(super) level: Level,
+    pub(super) reason: Option<String>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub(super) struct Allowlist {
-    #[serde(alias = "allowed")]
-    pub(super) allowed_tools: Names,
-    #[serde(alias = "approval_required_tools")]
-    pub(super) approval_required: Names,
-    #[serde(alias = "denied")]
-    pub(super) denied_tools: Names,
+pub(super) struct LadderFile {
+    /// R1: allowed and logged.
+    pub(super) reversible: Names,
+    /// R2: allowed while `headroom_cents` lasts, and R3 after that.
+    pub(super) costly: Names,
+    /// R3: needs approval.
+    pub(super) irreversible: Names,
+    /// What a run may spend before costly tools need approval. The cost budget, if left out.
+    #[serde(deserialize_with = "filled")]
+    pub(super) headroom_cents: Option<At<f64>>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ApprovalsFile {
+    /// How long a call waits before it is answered as pending: 50, as clients give up at 60.
+    pub(super) hold_seconds: Option<At<f64>>,
+    /// How long a request, and the verdict on it, lasts: 3600.
+    pub(super) expires_seconds: Option<At<f64>>,
+    pub(super) via: Via,
+}
+
+/// Who is asked for approval.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Via {
+    /// Whoever runs `ferrule approval`.
+    #[default]
+    Inbox,
+    /// The person at the client, if it can ask them; the inbox works as well.
+    Elicitation,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct BudgetFile {
+    pub(super) scope: Scope,
+    /// Start afresh each hour, day or month of the calendar.
+    #[serde(deserialize_with = "filled")]
+    pub(super) per: Option<Period>,
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_tool_calls: Option<u64>,
+    /// What the model reads: results, at four bytes a token.
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_input_tokens: Option<u64>,
+    /// What the model writes: arguments, at four bytes a token.
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_output_tokens: Option<u64>,
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_total_tokens: Option<u64>,
+    /// From the first call.
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_wall_time_ms: Option<u64>,
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_cost_cents: Option<At<f64>>,
+}
+
+/// Whose budget it is: one run's, or that of all runs of the agent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Scope {
+    #[default]
+    Run,
+    Agent,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct PriceFile {
+    pub(super) tools: Names,
+    /// Fractions count, down to a millionth of a cent.
+    pub(super) cents: At<f64>,
+}
+
+/// Limits on any sixty seconds, for the agent across its runs.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct RateLimitsFile {
+    #[serde(deserialize_with = "filled")]
+    pub(super) requests_per_minute: Option<NonZeroU64>,
+    #[serde(deserialize_with = "filled")]
+    pub(super) tokens_per_minute: Option<NonZeroU64>,
+    pub(super) per_tool: Vec<ToolRateFile>,
+}
+
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ToolRateFile {
+    /// Counted together.
+    pub(super) tools: Names,
+    pub(super) requests_per_minute: NonZeroU64,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct BreakerSettings {
+    /// Failures in a row that open the circuit: 5.
+    pub(crate) failure_threshold: NonZeroU32,
+    /// Trial calls in a row that close it again: 3.
+    pub(crate) success_threshold: NonZeroU32,
+    /// How long it stays open before a trial: 30.
+    pub(crate) timeout_seconds: NonZeroU32,
+}
+
+impl Default for BreakerSettings {
+    fn default() -> Self {
+        let count = |count: u32| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
+        Self {
+            failure_threshold: count(5),
+            success_threshold: count(3),
+            timeout_seconds: count(30),
+        }
+    }
 }

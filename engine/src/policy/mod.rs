@@ -1,94 +1,175 @@
 //! A policy, compiled.
 
+mod airlock;
+mod airlock_file;
+mod compile;
 mod file;
+mod limits;
+mod lint;
 mod pattern;
+mod plan;
+#[cfg(test)]
+mod tests;
 
-use file::File;
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use airlock::{Airlock, Layers, ToolKind};
+pub(crate) use airlock_file::{InjectionInResults, Label, Mode, SecretsInResults};
+pub use file::Via;
+pub(crate) use file::{BreakerSettings, Matching, Scope};
+use jiff::tz::TimeZone;
+pub(crate) use limits::{Budget, Counts, Rate};
 use pattern::Patterns;
+pub(crate) use plan::{Plan, Reversibility};
 
 use crate::{
-    Digest,
-    decision::{Call, Decision, Effect, Permit, Reason, Verdict},
-    document::{self, Document, Problem},
+    Digest, Effect, Method, Reason,
+    condition::Condition,
+    decision::Level,
+    document::{At, Problem},
+    run::Cost,
 };
 
-#[derive(Debug)]
 pub struct Policy {
     hash: Digest,
+    name: Option<String>,
     allowed: Patterns,
     approval: Patterns,
     denied: Patterns,
+    pub(crate) matching: Matching,
+    rules: Vec<Arc<Rule<Outcome>>>,
+    risk_rules: Vec<Arc<Rule<Level>>>,
+    pub(crate) ladder: Option<Ladder>,
+    approvals: Approvals,
+    pub(crate) budgets: Vec<Budget>,
+    prices: Vec<(Patterns, Cost)>,
+    rates: Vec<Arc<Rate>>,
+    pub(crate) breaker: Option<BreakerSettings>,
+    pub(crate) protects_ferrule: bool,
+    pub(crate) zone: TimeZone,
+    pub(crate) airlock: Airlock,
+    warnings: Vec<Problem>,
+    plans: plan::Cache,
+}
+
+pub(crate) struct Rule<Then> {
+    pub(crate) id: At<Arc<str>>,
+    tools: Option<Patterns>,
+    methods: Vec<Method>,
+    pub(crate) condition: Option<Condition>,
+    pub(crate) reason: Option<String>,
+    pub(crate) then: Then,
+}
+
+pub(crate) struct Outcome {
+    pub(crate) effect: Effect,
+    pub(crate) ends_run: bool,
+}
+
+pub(crate) struct Ladder {
+    reversible: Patterns,
+    costly: Patterns,
+    irreversible: Patterns,
+    pub(crate) headroom: Option<Cost>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Approvals {
+    pub hold: Duration,
+    pub expires: Duration,
+    pub via: Via,
 }
 
 impl Policy {
-    pub fn compile(document: &Document) -> Result<Self, Problem> {
-        let file: File = document.parse()?;
-        if let Some(version) = file.version.filter(|version| version.value != 1) {
-            let message = format!("this Ferrule does not know version {}", version.value);
-            return Err(Problem::error(document::span(version.referenced), message)
-                .help("write `version: 1`, or upgrade Ferrule"));
-        }
-        let nested = &file.allowlist;
-        let approval = file.approval_required.iter().chain(&file.approval_required_tools);
-        let data = document.parse::<serde_json::Value>()?.to_string();
-        Ok(Self {
-            hash: Digest::of(&[data.as_bytes()]),
-            allowed: Patterns::compile(file.allowed_tools.iter().chain(&nested.allowed_tools))?,
-            approval: Patterns::compile(approval.chain(&nested.approval_required))?,
-            denied: Patterns::compile(file.denied_tools.iter().chain(&nested.denied_tools))?,
-        })
+    pub fn json_schema() -> serde_json::Value {
+        schemars::schema_for!(file::File).into()
     }
 
     pub fn hash(&self) -> Digest {
         self.hash
     }
 
+    pub fn agent_name(&self) -> &str {
+        self.name.as_deref().unwrap_or("default")
+    }
+
+    pub fn approvals(&self) -> Approvals {
+        self.approvals
+    }
+
+    pub fn warnings(&self) -> &[Problem] {
+        &self.warnings
+    }
+
+    /// Whether decisions read and change the [`AgentState`](crate::AgentState).
+    pub fn uses_agent_state(&self) -> bool {
+        !self.rates.is_empty() || self.budgets.iter().any(|budget| budget.scope == Scope::Agent)
+    }
+
+    /// Tool calls always are. Other requests are decided only if the policy speaks of them.
+    pub fn governs(&self, method: Method) -> bool {
+        let acts_on_results = || {
+            self.airlock.secrets_in_results == SecretsInResults::Redact
+                || self.airlock.injection_in_results == InjectionInResults::Withhold
+        };
+        method == Method::CallTool
+            || self.rules.iter().any(|rule| rule.methods.contains(&method))
+            || (method == Method::ReadResource && !self.airlock.resource_labels.is_empty())
+            || (!method.is_from_server() && acts_on_results())
+    }
+
     /// Whether a call to the tool could ever go through, and so whether lists show it.
     pub fn offers(&self, server: &str, tool: &str) -> bool {
-        self.verdicts(server, tool).first().is_some_and(|verdict| verdict.effect != Effect::Deny)
+        let plan = self.plan(Method::CallTool, server, tool);
+        if plan.listed.iter().any(|verdict| verdict.reason == Reason::Denied) {
+            return false;
+        }
+        let mut possible = !plan.listed.is_empty();
+        let mut denial_is_avoidable = false;
+        for rule in &plan.rules {
+            match (rule.then.effect, rule.condition.is_none()) {
+                (Effect::Deny, true) => return denial_is_avoidable,
+                (Effect::Deny, false) => {}
+                (_, always) => {
+                    possible = true;
+                    denial_is_avoidable = self.matching == Matching::First;
+                    if always && denial_is_avoidable {
+                        break;
+                    }
+                }
+            }
+        }
+        possible
+    }
+
+    /// Whether a call could be refused for what the tool's definition says.
+    pub fn needs_definition(&self, server: &str, tool: &str) -> bool {
+        let Layers { schema, pinning, injection, .. } =
+            self.plan(Method::CallTool, server, tool).layers;
+        [schema, pinning, injection].contains(&Some(Mode::Enforce))
+    }
+
+    pub fn pins(&self, server: &str, tool: &str) -> bool {
+        let Layers { pinning, injection, .. } = self.plan(Method::CallTool, server, tool).layers;
+        pinning.or(injection).is_some()
     }
 
     /// Restrictions that name another server, and so do nothing in front of this one.
     pub fn restrictions_for_other_servers(&self, server: &str) -> Vec<&str> {
-        let lists = [&self.denied, &self.approval].into_iter();
-        lists.flat_map(|list| list.for_other_servers(server)).map(|p| p.written.as_str()).collect()
+        let restricting = self.rules.iter().filter(|rule| rule.then.effect != Effect::Allow);
+        let lists = [&self.denied, &self.approval]
+            .into_iter()
+            .chain(restricting.filter_map(|rule| rule.tools.as_ref()));
+        lists
+            .flat_map(|list| list.for_other_servers(server))
+            .map(|pattern| &**pattern.written)
+            .collect()
     }
+}
 
-    pub fn decide(&self, call: &Call<'_>) -> Result<Permit, Box<Decision>> {
-        let matched = self.verdicts(call.server, call.tool);
-        let (effect, reason, message) = match matched.first().map(|verdict| verdict.effect) {
-            Some(Effect::Allow) => (Effect::Allow, Reason::Allowed, ""),
-            Some(Effect::Approve) => (
-                Effect::Approve,
-                Reason::ApprovalRequired,
-                "This tool needs a person's approval, so it was not run. Tell the user.",
-            ),
-            Some(Effect::Deny) => (
-                Effect::Deny,
-                Reason::Denied,
-                "The policy denies this tool. Do not retry; use another tool or tell the user.",
-            ),
-            None => (
-                Effect::Deny,
-                Reason::NotAllowed,
-                "The policy does not allow this tool. Use one from the tool list or tell the user.",
-            ),
-        };
-        let decision = Decision::new(effect, reason, message.into(), call.hash(), self.hash);
-        Permit::from_decision(Decision { matched, ..decision })
-    }
-
-    /// Strongest first.
-    fn verdicts(&self, server: &str, tool: &str) -> Vec<Verdict> {
-        [
-            (Effect::Deny, "denied_tools", &self.denied),
-            (Effect::Approve, "approval_required", &self.approval),
-            (Effect::Allow, "allowed_tools", &self.allowed),
-        ]
-        .into_iter()
-        .filter_map(|(effect, source, list)| {
-            Some(Verdict { effect, source, id: list.find(server, tool)?.written.clone() })
-        })
-        .collect()
+impl<Then> Rule<Then> {
+    fn applies_to(&self, method: Method, server: &str, name: &str) -> bool {
+        self.methods.contains(&method)
+            && self.tools.as_ref().is_none_or(|tools| tools.has(server, name))
     }
 }

@@ -1,40 +1,44 @@
 //! The names and globs that pick tools.
 
-use serde_saphyr::Spanned;
+use std::sync::Arc;
+
 use wildmatch::WildMatch;
 
-use crate::document::{self, Problem};
+use crate::{
+    document::{At, Problem},
+    text,
+};
 
 /// `tool` or `server/tool`, where `*` stands for any run of characters and `?` for one.
 #[derive(Debug)]
 pub(crate) struct Pattern {
-    pub(crate) written: String,
+    pub(crate) written: At<Arc<str>>,
     // Matched apart, or a server could name a tool `github/push` and take another's allowance.
     server: Option<WildMatch>,
     tool: WildMatch,
 }
 
 impl Pattern {
-    fn compile(source: &Spanned<String>) -> Result<Self, Problem> {
-        let written = source.value.trim();
-        let problem = |message: &str| Problem::error(document::span(source.referenced), message);
+    fn compile(source: &At<String>) -> Result<Self, Problem> {
+        let written = source.trim();
         if written.contains(['[', ']', '{', '}', '|', ',', '^', '\\']) {
-            return Err(problem("this pattern uses syntax that tool patterns do not have")
+            return Err(source
+                .error("this pattern uses syntax that tool patterns do not have")
                 .help("only `*` and `?` are special; list the names one by one"));
         }
-        if written.chars().any(|c| crate::text::is_hidden(c) || (c.is_whitespace() && c != ' ')) {
-            return Err(problem("this pattern holds an invisible character").help("type it again"));
+        if written.chars().any(|c| text::is_hidden(c) || (c.is_whitespace() && c != ' ')) {
+            return Err(source
+                .error("this pattern holds an invisible character")
+                .help("type it again"));
         }
-        let (server, tool) = match written.split_once('/') {
-            Some((server, tool)) => (Some(server), tool),
-            None => (None, written),
-        };
+        let (server, tool) = split(written);
         if tool.is_empty() || server == Some("") {
-            return Err(problem("this pattern is missing a name")
+            return Err(source
+                .error("this pattern is missing a name")
                 .help("write `tool`, `server/tool` or a glob such as `read_*`"));
         }
         Ok(Self {
-            written: written.to_owned(),
+            written: At { value: written.into(), span: source.span.clone() },
             server: server.map(WildMatch::new),
             tool: WildMatch::new(tool),
         })
@@ -43,6 +47,17 @@ impl Pattern {
     fn covers_server(&self, server: &str) -> bool {
         self.server.as_ref().is_none_or(|pattern| pattern.matches(server))
     }
+
+    /// Whether this surely matches all that `other` does.
+    fn covers(&self, other: &Self) -> bool {
+        let (server, tool) = split(&other.written);
+        let comparable = !(self.written.contains('?') && other.written.contains('*'));
+        comparable && self.covers_server(server.unwrap_or("*")) && self.tool.matches(tool)
+    }
+}
+
+fn split(written: &str) -> (Option<&str>, &str) {
+    written.split_once('/').map_or((None, written), |(server, tool)| (Some(server), tool))
 }
 
 #[derive(Debug, Default)]
@@ -50,16 +65,32 @@ pub(crate) struct Patterns(Vec<Pattern>);
 
 impl Patterns {
     pub(crate) fn compile<'a>(
-        sources: impl IntoIterator<Item = &'a Spanned<String>>,
+        sources: impl IntoIterator<Item = &'a At<String>>,
     ) -> Result<Self, Problem> {
         sources.into_iter().map(Pattern::compile).collect::<Result<_, _>>().map(Self)
     }
 
     pub(crate) fn find(&self, server: &str, tool: &str) -> Option<&Pattern> {
-        self.0.iter().find(|pattern| pattern.covers_server(server) && pattern.tool.matches(tool))
+        self.iter().find(|pattern| pattern.covers_server(server) && pattern.tool.matches(tool))
+    }
+
+    pub(crate) fn has(&self, server: &str, tool: &str) -> bool {
+        self.find(server, tool).is_some()
+    }
+
+    pub(crate) fn covers(&self, other: &Pattern) -> bool {
+        self.iter().any(|pattern| pattern.covers(other))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Pattern> {
+        self.0.iter()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub(crate) fn for_other_servers(&self, server: &str) -> impl Iterator<Item = &Pattern> {
-        self.0.iter().filter(move |pattern| !pattern.covers_server(server))
+        self.iter().filter(move |pattern| !pattern.covers_server(server))
     }
 }

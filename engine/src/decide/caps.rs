@@ -1,0 +1,177 @@
+//! Budgets, rate limits and the circuit breaker: checked before a call, and taken with it.
+
+use super::Situation;
+use crate::{
+    AgentState, Decision, Millis, Policy, Reason, Run,
+    decision::Verdict,
+    policy::{Budget, Counts, Plan, Rate, Scope},
+    run::{End, Measure, Period, Usage},
+};
+
+pub(super) const BUDGET: &str = "budget";
+const MINUTE: Millis = 60_000;
+
+/// A limit that a charge would pass.
+pub(super) struct Overrun<'a> {
+    budget: &'a Budget,
+    pub(super) measure: Measure,
+    limit: u64,
+}
+
+impl Overrun<'_> {
+    /// A budget that starts afresh, or that other runs share, does not end this run.
+    pub(super) fn end(&self) -> Option<End> {
+        (self.budget.scope == Scope::Run && self.budget.per.is_none())
+            .then_some(End::Budget(self.measure, self.limit))
+    }
+
+    pub(super) fn verdict(&self) -> Verdict {
+        let amount = self.measure.describe(self.limit);
+        let whose = if self.budget.scope == Scope::Run { "run" } else { "agent" };
+        let message = match self.budget.per {
+            None if self.budget.scope == Scope::Run => spent(self.measure, self.limit),
+            None => format!("The agent's budget of {amount} is spent. Stop and tell the user."),
+            Some(period) => {
+                let period = match period {
+                    Period::Hour => "hour",
+                    Period::Day => "day",
+                    Period::Month => "month",
+                };
+                format!(
+                    "The {whose}'s budget of {amount} for this {period} is spent. Stop until the next {period}, and tell the user."
+                )
+            }
+        };
+        Verdict::new(Reason::BudgetExceeded, BUDGET, self.measure.key(), message)
+    }
+}
+
+fn spent(measure: Measure, limit: u64) -> String {
+    format!(
+        "The run's budget of {} is spent, so the run has ended. Stop and tell the user.",
+        measure.describe(limit)
+    )
+}
+
+impl Policy {
+    pub(super) fn overruns<'a>(
+        &'a self,
+        charge: &'a Usage,
+        run: &'a Run,
+        agent: &'a AgentState,
+        now: Millis,
+    ) -> impl Iterator<Item = Overrun<'a>> {
+        self.budgets.iter().flat_map(move |budget| {
+            let account = if budget.scope == Scope::Run { &run.accounts } else { &agent.accounts }
+                .of(budget.per);
+            let passes = move |&&(measure, limit): &&(Measure, u64)| {
+                // A call takes some time and has some result, however little.
+                let least = u64::from(charge.tool_calls > 0 && measure != Measure::Cost);
+                let needed = charge.of(measure).max(least);
+                needed > 0 && account.used(measure, now).saturating_add(needed) > limit
+            };
+            budget.limits.iter().filter(passes).map(move |&(measure, limit)| Overrun {
+                budget,
+                measure,
+                limit,
+            })
+        })
+    }
+
+    /// Returns how the run ends if a budget's verdict decides.
+    pub(super) fn check_caps(
+        &self,
+        plan: &Plan,
+        charge: &Usage,
+        at: &Situation<'_>,
+        decision: &mut Decision,
+    ) -> Option<End> {
+        let ended = self.end_verdict(at.run);
+        if ended.is_some() || !plan.is_tool_call() {
+            decision.matched.extend(ended);
+            return None;
+        }
+        let mut end = None;
+        for overrun in self.overruns(charge, at.run, at.agent_state, at.now) {
+            end = end.or(overrun.end());
+            decision.matched.push(overrun.verdict());
+        }
+        for rate in &plan.rates {
+            let window = at.agent_state.rates.get(&*rate.id).cloned().unwrap_or_default();
+            let advice = match window.wait_for(counted(rate, charge), rate.per_minute, at.now) {
+                None => continue,
+                Some(Millis::MAX) => "Send less at once".into(),
+                Some(wait) => format!("Wait {} s before trying again", wait.div_ceil(1000)),
+            };
+            let unit = if rate.counts == Counts::Tokens { "tokens" } else { "calls" };
+            let message = format!(
+                "The rate limit of {} {unit} a minute is reached. {advice}.",
+                rate.per_minute
+            );
+            decision.matched.push(Verdict::new(
+                Reason::RateLimited,
+                "rate_limits",
+                rate.id.clone(),
+                message,
+            ));
+        }
+        let breaker = self.breaker.and(at.run.breakers.get(&plan.server));
+        decision.matched.extend(breaker.and_then(|breaker| breaker.wait(at.now)).map(|wait| {
+            let message = format!(
+                "The server keeps failing, so calls to it are paused. Try again in {} s.",
+                wait.div_ceil(1000)
+            );
+            Verdict::new(Reason::CircuitOpen, "circuit_breaker", &*plan.server, message)
+        }));
+        end
+    }
+
+    fn end_verdict(&self, run: &Run) -> Option<Verdict> {
+        match run.ended.as_ref()? {
+            End::Rule(id) => {
+                let message = format!("Rule `{id}` has ended this run. Stop and tell the user.");
+                Some(Verdict::new(Reason::RunEnded, "rules", id.clone(), message))
+            }
+            &End::Budget(measure, limit) => {
+                (self.budgets.iter().any(|budget| budget.limits.contains(&(measure, limit)))).then(
+                    || Verdict::new(Reason::RunEnded, BUDGET, measure.key(), spent(measure, limit)),
+                )
+            }
+        }
+    }
+
+    /// Returns whether the call is the breaker's trial.
+    pub(super) fn reserve(&self, plan: &Plan, charge: &Usage, at: &mut Situation<'_>) -> bool {
+        self.charge(plan, charge, at.run, at.agent_state, at.now);
+        if charge.cost > 0 {
+            at.run.spend.add(charge.cost, at.now, self.airlock.spend_window.as_millis() as Millis);
+        }
+        self.breaker
+            .is_some_and(|settings| at.run.breaker(&plan.server).begin_call(&settings, at.now))
+    }
+
+    pub(super) fn charge(
+        &self,
+        plan: &Plan,
+        charge: &Usage,
+        run: &mut Run,
+        agent: &mut AgentState,
+        now: Millis,
+    ) {
+        run.accounts.charge(charge, now);
+        if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
+            agent.accounts.charge(charge, now);
+        }
+        for rate in plan.rates.iter().filter(|rate| counted(rate, charge) > 0) {
+            agent.rates.entry(rate.id.to_string()).or_default().add(
+                counted(rate, charge),
+                now,
+                MINUTE,
+            );
+        }
+    }
+}
+
+fn counted(rate: &Rate, charge: &Usage) -> u64 {
+    charge.of(if rate.counts == Counts::Tokens { Measure::TotalTokens } else { Measure::ToolCalls })
+}

@@ -1,0 +1,140 @@
+//! One call's way through a policy: every part gives its verdict, and the strongest decides.
+
+mod caps;
+#[cfg(test)]
+mod reference;
+mod rules;
+mod settle;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use settle::{Completion, Ending, Release, Settlement};
+
+use crate::{
+    AgentState, Decision, Effect, Method, Millis, Policy, Reason, Run, Standing, Tool,
+    airlock::Inspection,
+    decision::Verdict,
+    detect::own_files::Guard,
+    json::Json,
+    policy::Plan,
+    run::{End, Usage, tokens_in},
+};
+
+pub struct Call<'a> {
+    pub method: Method,
+    pub server: &'a str,
+    /// The tool's or prompt's name; empty for other requests.
+    pub name: &'a str,
+    /// A tool's arguments, or another request's params.
+    pub arguments: Json<'a>,
+    /// Set if the request says that it answers a server's `input_required`: the `requestState`
+    /// that it echoes, or null.
+    pub resumes: Option<Json<'a>>,
+}
+
+/// All else that a decision depends on.
+pub struct Situation<'a> {
+    pub now: Millis,
+    pub agent: &'a str,
+    pub run: &'a mut Run,
+    pub agent_state: &'a mut AgentState,
+    pub definition: Option<(&'a Tool, Standing)>,
+    /// Whether a person has approved exactly this call.
+    pub approved: bool,
+    pub own_files: &'a Guard,
+}
+
+/// Leave to forward one call. Only the engine can make one, it cannot be copied, and what the
+/// call may use has been taken from the budgets already.
+pub struct Permit {
+    decision: Decision,
+    plan: Arc<Plan>,
+    charged: Usage,
+    at: Millis,
+    is_trial: bool,
+}
+
+impl Permit {
+    pub fn decision(&self) -> &Decision {
+        &self.decision
+    }
+
+    pub fn note_approval(&mut self, id: String) {
+        self.decision.approval_id = Some(id);
+    }
+}
+
+impl Policy {
+    pub fn decide(&self, call: &Call<'_>, at: &mut Situation<'_>) -> Result<Permit, Box<Decision>> {
+        let plan = self.plan(call.method, call.server, call.name);
+        let request = call.arguments.digest(&[call.method.name(), call.server, call.name]);
+        let mut decision = Decision::new(Reason::NotAllowed, String::new(), request, self.hash());
+        at.run.accounts.advance(at.now, &self.zone);
+        if self.uses_agent_state() {
+            at.agent_state.accounts.advance(at.now, &self.zone);
+        }
+        // The repeat of a call that asked for input is the same call: charged and approved once.
+        let resumed =
+            call.resumes.and_then(|state| at.run.suspension(request, state.digest(&[]), at.now));
+        let charge = match plan.is_tool_call() && resumed.is_none() {
+            true => Usage {
+                tool_calls: 1,
+                cost: plan.price,
+                input_tokens: 0,
+                output_tokens: tokens_in(call.arguments.text().len()),
+            },
+            false => Usage::default(),
+        };
+
+        decision.matched.clone_from(&plan.listed);
+        let ending_rule = self.apply_rules(&plan, call, at, &mut decision);
+        let granted = plan.open_by_default
+            || decision.matched.iter().any(|verdict| verdict.effect != Effect::Deny);
+        let mut inspection = Inspection::new(self, &plan);
+        if plan.is_tool_call() {
+            inspection.call(call, request, &charge, at);
+        }
+        let outgoing = inspection.conclude(&mut decision);
+        self.climb_ladder(&plan, &charge, at, &mut decision);
+        let exhausted = self.check_caps(&plan, &charge, at, &mut decision);
+        conclude(&mut decision, granted, at.approved || resumed.is_some(), plan.is_tool_call());
+        if plan.is_tool_call() {
+            Inspection::new(self, &plan).watch_refusals(at.run, &mut decision);
+        }
+
+        if decision.effect != Effect::Allow {
+            let budget_end = exhausted.filter(|_| decision.reason_code == Reason::BudgetExceeded);
+            if let Some(end) = ending_rule.map(End::Rule).or(budget_end) {
+                at.run.end(end);
+            }
+            return Err(Box::new(decision));
+        }
+        resumed.inspect(|place| at.run.resume(*place));
+        // Labelled now and not on the result, so that no way of delivering a result gets round it.
+        plan.labels.iter().for_each(|label| at.run.take_label(*label));
+        outgoing.record(at.run);
+        let is_trial = plan.is_tool_call() && self.reserve(&plan, &charge, at);
+        Ok(Permit { decision, plan, charged: charge, at: at.now, is_trial })
+    }
+}
+
+fn conclude(decision: &mut Decision, granted: bool, approved: bool, is_tool_call: bool) {
+    decision.matched.sort_by_key(|verdict| verdict.reason);
+    let needs_approval = |verdict: &Verdict| verdict.reason == Reason::ApprovalRequired;
+    let strongest = decision.matched.iter().find(|verdict| !(approved && needs_approval(verdict)));
+    (decision.reason_code, decision.message) = match strongest {
+        Some(verdict) if verdict.reason < Reason::NotAllowed || (granted && verdict.effect != Effect::Allow) => {
+            let spent = verdict.reason == Reason::RunEnded && verdict.source == caps::BUDGET;
+            (if spent { Reason::BudgetExceeded } else { verdict.reason }, verdict.message.clone())
+        }
+        _ if !granted && is_tool_call => {
+            (Reason::NotAllowed, "The policy does not allow this call. Use a tool from the list in another way, or tell the user.".into())
+        }
+        _ if !granted => (Reason::NotAllowed, "No rule of the policy allows this request. Tell the user.".into()),
+        _ if decision.matched.iter().any(needs_approval) => (Reason::Approved, String::new()),
+        _ => (Reason::Allowed, String::new()),
+    };
+    decision.effect = decision.reason_code.effect();
+}

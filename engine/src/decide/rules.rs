@@ -1,0 +1,154 @@
+//! The verdicts of rules, risk rules and the reversibility ladder.
+
+use std::sync::Arc;
+
+use super::{Call, Situation};
+use crate::{
+    Decision, Effect, Policy, Reason,
+    condition::Facts,
+    decision::{Level, Rung, Verdict},
+    policy::{Matching, Plan, Reversibility, Rule},
+    run::{Measure, Usage},
+};
+
+const RULES: &str = "rules";
+const RISK_RULES: &str = "risk_rules";
+
+impl Policy {
+    /// Returns the id of a rule that ends the run.
+    pub(super) fn apply_rules(
+        &self,
+        plan: &Plan,
+        call: &Call<'_>,
+        at: &Situation<'_>,
+        decision: &mut Decision,
+    ) -> Option<Arc<str>> {
+        let facts = Facts { call, agent: at.agent, run: at.run, now: at.now, zone: &self.zone };
+        let context = std::cell::LazyCell::new(|| facts.context(&plan.reads));
+        let holds = |condition: &Option<crate::condition::Condition>| match condition {
+            Some(condition) => condition.holds(context.as_ref().map_err(String::clone)?),
+            None => Ok(true),
+        };
+        let mut ending_rule = None;
+        for rule in &plan.rules {
+            let verdict = match holds(&rule.condition) {
+                Ok(false) => continue,
+                Err(why) => failed(RULES, rule, &why),
+                Ok(true) => {
+                    ending_rule = ending_rule.or(rule.then.ends_run.then(|| rule.id.value.clone()));
+                    match rule.then.effect {
+                        Effect::Allow => {
+                            Verdict::new(Reason::Allowed, RULES, rule.id.value.clone(), "")
+                        }
+                        Effect::Approve => spoken(
+                            Reason::ApprovalRequired,
+                            RULES,
+                            rule,
+                            "asks for a person's approval",
+                            "",
+                        ),
+                        Effect::Deny => spoken(
+                            Reason::RuleDenied,
+                            RULES,
+                            rule,
+                            "denies this call",
+                            " Do not repeat it unchanged.",
+                        ),
+                    }
+                }
+            };
+            decision.matched.push(verdict);
+            if self.matching == Matching::First {
+                break;
+            }
+        }
+        let granted = decision.matched.iter().any(|verdict| verdict.effect != Effect::Deny);
+        for rule in &plan.risk_rules {
+            match holds(&rule.condition) {
+                Ok(false) => {}
+                Err(why) => decision.matched.push(failed(RISK_RULES, rule, &why)),
+                Ok(true) => {
+                    decision.risk_level = decision.risk_level.max(Some(rule.then));
+                    if granted && rule.then >= Level::High {
+                        let says = "rates this call a high risk, so it needs a person's approval";
+                        decision.matched.push(spoken(
+                            Reason::ApprovalRequired,
+                            RISK_RULES,
+                            rule,
+                            says,
+                            "",
+                        ));
+                    }
+                }
+            }
+        }
+        ending_rule
+    }
+
+    /// The ladder only ever adds a need for approval.
+    pub(super) fn climb_ladder(
+        &self,
+        plan: &Plan,
+        charge: &Usage,
+        at: &Situation<'_>,
+        decision: &mut Decision,
+    ) {
+        let (Some(ladder), Some(reversibility)) = (&self.ladder, plan.reversibility) else {
+            return;
+        };
+        let has_headroom = || match ladder.headroom {
+            Some(headroom) => {
+                at.run.accounts.lifetime().used(Measure::Cost, at.now).saturating_add(charge.cost)
+                    <= headroom
+            }
+            None => self
+                .overruns(charge, at.run, at.agent_state, at.now)
+                .all(|overrun| overrun.measure != Measure::Cost),
+        };
+        let (rung, asks) = match reversibility {
+            Reversibility::Reversible => (Rung::R1, None),
+            Reversibility::Costly if has_headroom() => (Rung::R2, None),
+            Reversibility::Costly => (
+                Rung::R3,
+                Some((
+                    "costly",
+                    "This tool is costly and the run's allowance is spent, so it needs a person's approval.",
+                )),
+            ),
+            Reversibility::Irreversible => (
+                Rung::R3,
+                Some((
+                    "irreversible",
+                    "What this tool does cannot be undone, so it needs a person's approval.",
+                )),
+            ),
+        };
+        decision.response_level = Some(rung);
+        decision.matched.extend(asks.map(|(id, message)| {
+            Verdict::new(Reason::ApprovalRequired, "reversibility", id, message)
+        }));
+    }
+}
+
+fn spoken<Then>(
+    reason: Reason,
+    source: &'static str,
+    rule: &Rule<Then>,
+    says: &str,
+    advice: &str,
+) -> Verdict {
+    let id = rule.id.value.clone();
+    let message = match rule.reason.as_deref().map(|why| why.trim().trim_end_matches('.')) {
+        Some(why) => format!("Rule `{id}` {says}: {why}.{advice}"),
+        None => format!("Rule `{id}` {says}.{advice}"),
+    };
+    Verdict::new(reason, source, id, message)
+}
+
+fn failed<Then>(source: &'static str, rule: &Rule<Then>, why: &str) -> Verdict {
+    let id = rule.id.value.clone();
+    let message = format!(
+        "Rule `{id}` could not be evaluated, so the call is refused: {why}. Mend the arguments or tell the user."
+    );
+    Verdict::new(Reason::RuleError, source, id, message)
+}

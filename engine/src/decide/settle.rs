@@ -1,0 +1,144 @@
+//! After a call: what it used, what it showed of its server, and whether its result may pass.
+
+use super::Permit;
+use crate::{
+    AgentState, Decision, Digest, Finding, Method, Millis, Policy, Run,
+    airlock::Inspection,
+    json::Json,
+    policy::{Plan, Scope},
+    run::{Health, Usage, tokens_in},
+};
+
+pub struct Completion<'a> {
+    pub now: Millis,
+    pub run: &'a mut Run,
+    pub agent_state: &'a mut AgentState,
+}
+
+#[derive(Clone, Copy)]
+pub enum Ending<'a> {
+    /// The server's `result` or `error`.
+    Answered(Json<'a>),
+    /// The server wants input first, and `state` back with it.
+    InputRequired { result: Json<'a>, state: Json<'a> },
+    /// The server could not be reached, so the call did not run.
+    Unreachable,
+    /// The proxy did not send it after all.
+    Withdrawn,
+    /// The server died, broke off or fell silent.
+    Failed,
+    /// Nobody waited for the answer.
+    Abandoned,
+}
+
+#[derive(Default)]
+pub struct Settlement {
+    pub findings: Vec<Finding>,
+    pub release: Release,
+}
+
+#[derive(Default)]
+pub enum Release {
+    #[default]
+    AsItCame,
+    /// The result with its credentials masked.
+    Redacted(Vec<u8>),
+    Withheld(Box<Decision>),
+}
+
+impl Policy {
+    pub fn settle(
+        &self,
+        permit: Permit,
+        ending: Ending<'_>,
+        at: &mut Completion<'_>,
+    ) -> Settlement {
+        let Permit { decision, plan, charged, at: began, is_trial } = permit;
+        if let Some(settings) = self.breaker.filter(|_| plan.is_tool_call()) {
+            let health = match ending {
+                Ending::Answered(_) | Ending::InputRequired { .. } => Health::Answered,
+                Ending::Unreachable | Ending::Failed => Health::Failed,
+                Ending::Withdrawn | Ending::Abandoned => Health::Unknown,
+            };
+            at.run.breaker(&plan.server).end_call(health, is_trial, &settings, at.now);
+        }
+        let mut inspection = Inspection::new(self, &plan);
+        let result = match ending {
+            Ending::Unreachable | Ending::Withdrawn => {
+                at.run.accounts.refund(&charged, began);
+                if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
+                    at.agent_state.accounts.refund(&charged, began);
+                }
+                return Settlement::default();
+            }
+            Ending::Failed | Ending::Abandoned => return Settlement::default(),
+            Ending::InputRequired { result, state } => {
+                at.run.suspend(decision.request_hash, state.digest(&[]), at.now);
+                result
+            }
+            Ending::Answered(result) => {
+                inspection.completed(
+                    decision.request_hash,
+                    result,
+                    at.now.saturating_sub(began),
+                    at,
+                );
+                result
+            }
+        };
+        self.release(inspection, &plan, result, decision.request_hash, at)
+    }
+
+    /// For a tool's output that comes apart from its call, as a task's does.
+    pub fn inspect_output(
+        &self,
+        server: &str,
+        output: Json<'_>,
+        at: &mut Completion<'_>,
+    ) -> Settlement {
+        let plan = self.plan(Method::CallTool, server, "");
+        self.release(Inspection::new(self, &plan), &plan, output, Digest::default(), at)
+    }
+
+    fn release(
+        &self,
+        mut inspection: Inspection<'_>,
+        plan: &Plan,
+        result: Json<'_>,
+        request: Digest,
+        at: &mut Completion<'_>,
+    ) -> Settlement {
+        let redacted = inspection.result(result);
+        let (findings, mut refusal) = inspection.into_findings();
+        // A result's size is not known beforehand. To keep the budget a ceiling, one that does
+        // not fit is kept from the model.
+        let charge = Usage { input_tokens: tokens_in(result.text().len()), ..Usage::default() };
+        if refusal.is_none() && plan.is_tool_call() {
+            let overrun = self
+                .overruns(&charge, at.run, at.agent_state, at.now)
+                .next()
+                .map(|overrun| (overrun.verdict(), overrun.end()));
+            match overrun {
+                None => self.charge(plan, &charge, at.run, at.agent_state, at.now),
+                Some((verdict, end)) => {
+                    refusal = Some(verdict);
+                    end.into_iter().for_each(|end| at.run.end(end));
+                }
+            }
+        }
+        let release = match refusal {
+            None => redacted.map_or(Release::AsItCame, Release::Redacted),
+            Some(verdict) => {
+                let message =
+                    format!("The call ran, but its result is withheld. {}", verdict.message);
+                let decision = Decision::new(verdict.reason, message, request, self.hash());
+                Release::Withheld(Box::new(Decision {
+                    matched: vec![verdict],
+                    findings: findings.clone(),
+                    ..decision
+                }))
+            }
+        };
+        Settlement { findings, release }
+    }
+}

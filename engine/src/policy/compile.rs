@@ -1,0 +1,186 @@
+//! From a file to a policy.
+
+use std::{collections::HashSet, ops::RangeInclusive, sync::Arc, time::Duration};
+
+use jiff::tz::TimeZone;
+
+use super::{
+    Airlock, Approvals, Ladder, Outcome, Policy, Rule,
+    file::{File, LadderFile, Names, RiskRuleFile, RuleFile},
+    limits, lint,
+    pattern::Patterns,
+};
+use crate::{
+    Effect, Method,
+    condition::Condition,
+    decision::Level,
+    document::{At, Document, Problem},
+    json::{Json, Strictness},
+    text,
+};
+
+const MONTH_SECONDS: f64 = 31.0 * 86_400.0;
+
+impl Policy {
+    pub fn compile(document: &Document) -> Result<Self, Problem> {
+        let file: File = document.parse()?;
+        if let Some(version) = file.version.as_ref().filter(|version| version.value != 1) {
+            return Err(version
+                .error(format!("this Ferrule does not know version {}", version.value))
+                .help("write `version: 1`, or upgrade Ferrule"));
+        }
+        if let Some(name) = file.name.as_ref().filter(|name| !text::is_name(name)) {
+            return Err(name.error("this is not a usable name").help(text::NAME_RULE));
+        }
+        refuse_repeated_ids(&file)?;
+        let list = |lists: &[&Names]| Patterns::compile(lists.iter().copied().flatten());
+        let nested = &file.allowlist;
+        let data = document.parse::<serde_json::Value>()?.to_string();
+        let data = Json::parse(data.as_bytes(), Strictness::LENIENT)
+            .map_err(|error| Problem::error(0..0, error.to_string()))?;
+        let mut policy = Self {
+            hash: data.digest(&["policy"]),
+            name: file.name.as_ref().map(|name| name.value.clone()),
+            allowed: list(&[&file.allowed_tools, &nested.allowed, &nested.allowed_tools])?,
+            approval: list(&[
+                &file.approval_required,
+                &file.approval_required_tools,
+                &nested.approval_required,
+                &nested.approval_required_tools,
+            ])?,
+            denied: list(&[&file.denied_tools, &nested.denied, &nested.denied_tools])?,
+            matching: file.matching,
+            rules: file
+                .rules
+                .iter()
+                .map(|written| rule(written, document))
+                .collect::<Result<_, _>>()?,
+            risk_rules: file
+                .risk_rules
+                .iter()
+                .map(|written| risk_rule(written, document))
+                .collect::<Result<_, _>>()?,
+            ladder: file.reversibility.as_ref().map(ladder).transpose()?,
+            approvals: Approvals {
+                hold: seconds(file.approvals.hold_seconds.as_ref(), 50.0, 0.0..=3600.0)?,
+                expires: seconds(
+                    file.approvals.expires_seconds.as_ref(),
+                    3600.0,
+                    0.1..=MONTH_SECONDS,
+                )?,
+                via: file.approvals.via,
+            },
+            budgets: file
+                .budget
+                .iter()
+                .chain(&file.budgets)
+                .map(limits::budget)
+                .collect::<Result<_, _>>()?,
+            prices: file.prices.iter().map(limits::price).collect::<Result<_, _>>()?,
+            rates: limits::rates(&file.rate_limits)?,
+            breaker: file.circuit_breaker,
+            protects_ferrule: file.protect_ferrule,
+            zone: file.timezone.as_ref().map_or(Ok(TimeZone::UTC), zone)?,
+            airlock: Airlock::compile(&file.airlock)?,
+            warnings: Vec::new(),
+            plans: Default::default(),
+        };
+        policy.warnings = lint::warnings(&policy, &file);
+        Ok(policy)
+    }
+}
+
+fn refuse_repeated_ids(file: &File) -> Result<(), Problem> {
+    let mut seen = HashSet::new();
+    let mut ids =
+        file.rules.iter().map(|rule| &rule.id).chain(file.risk_rules.iter().map(|rule| &rule.id));
+    match ids.find(|id| !seen.insert(id.as_str())) {
+        Some(id) => Err(id
+            .error("another rule has this id")
+            .help("a decision names its rule, so give each its own")),
+        None => Ok(()),
+    }
+}
+
+fn rule(written: &RuleFile, document: &Document) -> Result<Arc<Rule<Outcome>>, Problem> {
+    let methods = written.methods.clone().unwrap_or(vec![Method::CallTool]);
+    let is_named = |method: &Method| matches!(method, Method::CallTool | Method::GetPrompt);
+    if written.tools.is_some() && !methods.iter().all(is_named) {
+        return Err(written.id
+            .error("`tools` picks tools and prompts by name, and this rule also governs requests that have none")
+            .help("leave `tools` out and use `when`, as in `args.uri.startsWith(\"file:\")`"));
+    }
+    if written.end_run && written.effect != Effect::Deny {
+        return Err(written
+            .id
+            .error("only a rule that denies can end the run")
+            .help("remove `end_run`, or write `effect: deny`"));
+    }
+    Ok(Arc::new(Rule {
+        id: shared(&written.id),
+        tools: written.tools.as_ref().map(Patterns::compile).transpose()?,
+        methods,
+        condition: written
+            .when
+            .as_ref()
+            .map(|when| Condition::compile(when, document))
+            .transpose()?,
+        reason: written.reason.clone(),
+        then: Outcome { effect: written.effect, ends_run: written.end_run },
+    }))
+}
+
+fn risk_rule(written: &RiskRuleFile, document: &Document) -> Result<Arc<Rule<Level>>, Problem> {
+    Ok(Arc::new(Rule {
+        id: shared(&written.id),
+        tools: written.tools.as_ref().map(Patterns::compile).transpose()?,
+        methods: vec![Method::CallTool],
+        condition: written
+            .when
+            .as_ref()
+            .map(|when| Condition::compile(when, document))
+            .transpose()?,
+        reason: written.reason.clone(),
+        then: written.level,
+    }))
+}
+
+fn shared(text: &At<String>) -> At<Arc<str>> {
+    At { value: text.as_str().into(), span: text.span.clone() }
+}
+
+fn ladder(written: &LadderFile) -> Result<Ladder, Problem> {
+    Ok(Ladder {
+        reversible: Patterns::compile(&written.reversible)?,
+        costly: Patterns::compile(&written.costly)?,
+        irreversible: Patterns::compile(&written.irreversible)?,
+        headroom: written.headroom_cents.as_ref().map(limits::cost).transpose()?,
+    })
+}
+
+fn zone(name: &At<String>) -> Result<TimeZone, Problem> {
+    jiff::tz::TimeZoneDatabase::bundled().get(name).map_err(|_| {
+        name.error("unknown time zone").help("write an IANA name such as Europe/Berlin")
+    })
+}
+
+pub(super) fn within<T: PartialOrd + Copy + std::fmt::Display>(
+    written: Option<&At<T>>,
+    default: T,
+    range: RangeInclusive<T>,
+) -> Result<T, Problem> {
+    match written {
+        Some(number) if !range.contains(number) => Err(number
+            .error("this number is out of range")
+            .help(format!("write one from {} to {}", range.start(), range.end()))),
+        written => Ok(written.map_or(default, |number| number.value)),
+    }
+}
+
+pub(super) fn seconds(
+    written: Option<&At<f64>>,
+    default: f64,
+    range: RangeInclusive<f64>,
+) -> Result<Duration, Problem> {
+    within(written, default, range).map(Duration::from_secs_f64)
+}

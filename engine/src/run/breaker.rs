@@ -1,0 +1,91 @@
+//! A circuit breaker for one server.
+
+use super::Millis;
+use crate::policy::BreakerSettings;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Breaker {
+    Closed {
+        failures: u32,
+    },
+    Open {
+        until: Millis,
+    },
+    /// One trial call at a time. A trial that never reports back is given up at `trial_until`.
+    HalfOpen {
+        successes: u32,
+        trial_until: Millis,
+    },
+}
+
+/// What a call showed of its server. A tool's own error shows a server that works.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Health {
+    Answered,
+    Failed,
+    Unknown,
+}
+
+impl Default for Breaker {
+    fn default() -> Self {
+        Self::Closed { failures: 0 }
+    }
+}
+
+impl Breaker {
+    /// How long calls are still refused, if they are.
+    pub(crate) fn wait(&self, now: Millis) -> Option<Millis> {
+        match *self {
+            Self::Open { until } | Self::HalfOpen { trial_until: until, .. } if now < until => {
+                Some(until - now)
+            }
+            _ => None,
+        }
+    }
+
+    /// Returns whether the call is a trial.
+    pub(crate) fn begin_call(&mut self, settings: &BreakerSettings, now: Millis) -> bool {
+        let successes = match *self {
+            Self::Closed { .. } => return false,
+            Self::Open { .. } => 0,
+            Self::HalfOpen { successes, .. } => successes,
+        };
+        *self = Self::HalfOpen { successes, trial_until: pause_ends(settings, now) };
+        true
+    }
+
+    pub(crate) fn end_call(
+        &mut self,
+        health: Health,
+        is_trial: bool,
+        settings: &BreakerSettings,
+        now: Millis,
+    ) {
+        *self = match (*self, health) {
+            (Self::Closed { .. }, Health::Answered) => Self::default(),
+            (Self::Closed { failures }, Health::Failed)
+                if failures + 1 < settings.failure_threshold.get() =>
+            {
+                Self::Closed { failures: failures + 1 }
+            }
+            (Self::Closed { .. }, Health::Failed) => {
+                Self::Open { until: pause_ends(settings, now) }
+            }
+            (Self::HalfOpen { successes, .. }, health) if is_trial => match health {
+                Health::Failed => Self::Open { until: pause_ends(settings, now) },
+                Health::Answered if successes + 1 >= settings.success_threshold.get() => {
+                    Self::default()
+                }
+                health => Self::HalfOpen {
+                    successes: successes + u32::from(health == Health::Answered),
+                    trial_until: 0,
+                },
+            },
+            (unchanged, _) => unchanged,
+        }
+    }
+}
+
+fn pause_ends(settings: &BreakerSettings, now: Millis) -> Millis {
+    now + Millis::from(settings.timeout_seconds.get()) * 1000
+}

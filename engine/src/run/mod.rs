@@ -1,0 +1,105 @@
+//! What decisions remember. The caller keeps these values and hands them in with each call.
+
+mod accounts;
+mod baseline;
+mod breaker;
+mod history;
+mod window;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+pub(crate) use accounts::{Accounts, CENT, Cost, Measure, Period, Usage, tokens_in};
+pub(crate) use baseline::{Axis, Baseline};
+pub(crate) use breaker::{Breaker, Health};
+pub(crate) use history::{History, MAX_LOOP_THRESHOLD};
+use serde::{Deserialize, Serialize};
+pub(crate) use window::Window;
+
+use crate::{Digest, policy::Label};
+
+/// Milliseconds since 1970.
+pub type Millis = u64;
+
+const MAX_SUSPENDED: usize = 1024;
+const SUSPENSION_LASTS: Millis = 3_600_000;
+
+/// The unit of budgets, loop detection and labels.
+#[derive(Default)]
+pub struct Run {
+    pub(crate) accounts: Accounts,
+    labels: [bool; 2],
+    /// Why every further call is refused.
+    pub(crate) ended: Option<End>,
+    pub(crate) history: History,
+    pub(crate) spend: Window,
+    pub(crate) bytes_sent: HashMap<String, u64>,
+    pub(crate) breakers: HashMap<Box<str>, Breaker>,
+    pub(crate) baseline: Baseline,
+    /// Calls whose server asked for more input, oldest first.
+    suspended: VecDeque<Suspension>,
+}
+
+pub(crate) enum End {
+    /// Until the policy raises this limit.
+    Budget(Measure, u64),
+    Rule(std::sync::Arc<str>),
+}
+
+struct Suspension {
+    request: Digest,
+    state: Digest,
+    at: Millis,
+}
+
+/// What all runs of one agent share. Its JSON is a stored format.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct AgentState {
+    pub(crate) accounts: Accounts,
+    pub(crate) rates: BTreeMap<String, Window>,
+}
+
+impl Run {
+    pub(crate) fn holds(&self, label: Label) -> bool {
+        self.labels.get(label as usize) == Some(&true)
+    }
+
+    pub(crate) fn take_label(&mut self, label: Label) {
+        self.labels.iter_mut().skip(label as usize).take(1).for_each(|held| *held = true);
+    }
+
+    pub(crate) fn label_names(&self) -> impl Iterator<Item = &'static str> {
+        [(Label::Untrusted, "untrusted"), (Label::Private, "private")]
+            .into_iter()
+            .filter(|(label, _)| self.holds(*label))
+            .map(|(_, name)| name)
+    }
+
+    /// A rule's end is final; a budget's gives way to the next.
+    pub(crate) fn end(&mut self, end: End) {
+        if !matches!(self.ended, Some(End::Rule(_))) {
+            self.ended = Some(end);
+        }
+    }
+
+    pub(crate) fn breaker(&mut self, server: &str) -> &mut Breaker {
+        self.breakers.entry(server.into()).or_default()
+    }
+
+    pub(crate) fn suspend(&mut self, request: Digest, state: Digest, now: Millis) {
+        if self.suspended.len() == MAX_SUSPENDED {
+            self.suspended.pop_front();
+        }
+        self.suspended.push_back(Suspension { request, state, at: now });
+    }
+
+    /// The place of the suspended call that this one would continue.
+    pub(crate) fn suspension(&self, request: Digest, state: Digest, now: Millis) -> Option<usize> {
+        self.suspended.iter().position(|call| {
+            (call.request, call.state) == (request, state) && now < call.at + SUSPENSION_LASTS
+        })
+    }
+
+    pub(crate) fn resume(&mut self, place: usize) {
+        self.suspended.remove(place);
+    }
+}
