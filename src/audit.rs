@@ -6,9 +6,26 @@ mod verify;
 
 use std::{error::Error, process::ExitCode};
 
-use ferrule_proxy::{Home, journal::Snapshot};
+use ferrule_proxy::{
+    Home,
+    journal::{Fsync, Journal, Options, Snapshot},
+};
 
 use crate::output;
+
+/// Puts on record something that a person did.
+pub(crate) fn record(
+    home: &Home,
+    kind: &'static str,
+    body: &impl serde::Serialize,
+) -> Result<(), String> {
+    // How large the journal may grow is the proxies' setting, so nothing is pruned from here.
+    let journal = Journal::open(home, Options { fsync: Fsync::Always, max_bytes: u64::MAX });
+    journal
+        .and_then(|journal| journal.append(kind, body))
+        .map(drop)
+        .map_err(|error| error.to_string())
+}
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

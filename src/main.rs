@@ -1,8 +1,11 @@
 //! The `ferrule` command: a file per subcommand, with argument parsing and printing only.
 
+mod approval;
 mod audit;
 mod demo;
 mod output;
+mod policy;
+mod tool;
 
 use std::{error::Error, io::Write, process::ExitCode};
 
@@ -29,6 +32,15 @@ enum Command {
     #[command(after_help = "Example:\n  ferrule demo")]
     Demo(demo::Args),
     Proxy(Box<ferrule_proxy::ProxyArgs>),
+    /// Check a policy, or try it on a file of calls
+    #[command(subcommand, after_help = "Example:\n  ferrule policy check policy.yaml")]
+    Policy(policy::Command),
+    /// See the calls that wait for a person, and approve or reject them
+    #[command(subcommand, after_help = "Example:\n  ferrule approval list")]
+    Approval(approval::Command),
+    /// Review tool definitions that changed since they were pinned
+    #[command(subcommand, after_help = "Example:\n  ferrule tool accept search_issues")]
+    Tool(tool::Command),
     /// Read, check and export the journal
     #[command(subcommand, after_help = "Example:\n  ferrule audit list --effect deny")]
     Audit(audit::Command),
@@ -47,6 +59,9 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
     match command {
         Command::Audit(command) => audit::run(command),
+        Command::Approval(command) => approval::run(command),
+        Command::Policy(command) => policy::run(command),
+        Command::Tool(command) => tool::run(command),
         Command::Demo(args) => demo::run(args),
         Command::Proxy(args) => Ok(ferrule_proxy::run(*args)),
     }

@@ -6,6 +6,7 @@ use std::{
     path::PathBuf,
 };
 
+use ferrule_engine::text;
 use http::{HeaderName, Uri};
 
 use crate::{
@@ -23,10 +24,10 @@ pub struct ProxyArgs {
     /// The policy to enforce
     #[arg(long, value_name = "FILE")]
     pub(crate) policy: PathBuf,
-    /// The agent's name, for the journal
-    #[arg(long, value_name = "NAME", default_value = "default", value_parser = name)]
-    pub(crate) agent: String,
-    /// The server's name, for `server/tool` patterns and the journal [default: its program or host]
+    /// The agent's name, for rules, budgets and the journal [default: the policy's `name`, or `default`]
+    #[arg(long, value_name = "NAME", value_parser = name)]
+    pub(crate) agent: Option<String>,
+    /// The server's name, for `server/tool` patterns, pins and the journal [default: its program or host]
     #[arg(long, value_name = "NAME", value_parser = name)]
     pub(crate) name: Option<String>,
     /// The server's command
@@ -87,11 +88,7 @@ pub(crate) fn upstream_url(text: &str) -> Result<Uri, String> {
 }
 
 fn name(text: &str) -> Result<String, &'static str> {
-    let allowed = |c: char| c.is_alphanumeric() || "-_.@: ".contains(c);
-    let valid = (1..=128).contains(&text.len()) && text.chars().all(allowed);
-    valid
-        .then(|| text.to_owned())
-        .ok_or("a name is up to 128 letters, digits, spaces and - _ . @ :")
+    text::is_name(text).then(|| text.to_owned()).ok_or(text::NAME_RULE)
 }
 
 fn header(text: &str) -> Result<(HeaderName, String), &'static str> {
@@ -107,4 +104,64 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
     }
     let resolved = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     resolved.ok_or("write a port, or an address and a port such as 127.0.0.1:8931")
+}
+
+/// The program, or what it launches: `npx -y @scope/server-git@2` goes by `server-git`.
+pub(crate) fn program_name(command: &[OsString]) -> String {
+    const LAUNCHERS: [&str; 15] = [
+        "npx", "bunx", "uvx", "uv", "run", "pipx", "node", "deno", "bun", "python", "python3",
+        "env", "docker", "podman", "exec",
+    ];
+    const TAKE_A_VALUE: [&str; 11] = [
+        "-e",
+        "--env",
+        "-v",
+        "--volume",
+        "--mount",
+        "--name",
+        "--network",
+        "--from",
+        "--with",
+        "--python",
+        "--directory",
+    ];
+    // Files and folders that many servers have; the folder above says more.
+    const COMMON: [&str; 8] =
+        ["index.js", "main.py", "server.py", "server.js", "dist", "build", "src", "."];
+    let mut words = command.iter().map(|word| word.to_string_lossy());
+    while let Some(word) = words.next() {
+        let file = word
+            .rsplit('/')
+            .find(|part| !COMMON.contains(part))
+            .or(word.rsplit('/').next())
+            .unwrap_or_default();
+        let name = file.split(['@', ':']).next().unwrap_or_default();
+        if TAKE_A_VALUE.contains(&&*word) {
+            words.next();
+        } else if !word.starts_with('-') && text::is_name(name) && !LAUNCHERS.contains(&name) {
+            return name.into();
+        }
+    }
+    "server".into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_goes_by_what_its_launcher_runs() {
+        for (command, name) in [
+            ("npx -y @scope/server-git@2 /repo", "server-git"),
+            ("docker run -i --rm -e TOKEN -v /a:/b example.com/org/notes:1.2", "notes"),
+            ("env A=b /usr/bin/node /opt/weather/dist/index.js", "weather"),
+            ("python3 server.py", "server.py"),
+            ("uvx --from x[y] mcp-time", "mcp-time"),
+        ] {
+            assert_eq!(
+                program_name(&command.split(' ').map(OsString::from).collect::<Vec<_>>()),
+                name
+            );
+        }
+    }
 }

@@ -3,9 +3,15 @@
 use ulid::Ulid;
 
 pub(crate) fn new(prefix: &str) -> Result<String, String> {
-    let mut chance = [0; 16];
-    getrandom::fill(&mut chance)
+    Ok(format!(
+        "{prefix}_{}",
+        Ulid::from_parts(crate::authority::now(), u128::from_le_bytes(random()?))
+    ))
+}
+
+pub(crate) fn random<const N: usize>() -> Result<[u8; N], String> {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes)
         .map_err(|error| format!("the system gave no random bytes: {error}"))?;
-    let now = jiff::Timestamp::now().as_millisecond().unsigned_abs();
-    Ok(format!("{prefix}_{}", Ulid::from_parts(now, u128::from_le_bytes(chance))))
+    Ok(bytes)
 }

@@ -2,7 +2,7 @@
 //! back through the gate.
 
 mod args;
-mod authority;
+pub mod authority;
 mod gate;
 pub mod home;
 mod id;

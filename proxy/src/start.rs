@@ -1,12 +1,13 @@
 //! Putting a proxy together from its command line, and running it to its end.
 
-use std::{env, ffi::OsString, fs, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
+use std::{env, fs, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
 use http::{HeaderMap, HeaderValue};
 use tokio::net::TcpListener;
 
 use crate::{
-    Home, ProxyArgs, args, authority,
+    Home, ProxyArgs, args,
+    authority::{Authority, policy_file::PolicyFile},
     gate::{Gate, Identity},
     journal::{self, Journal},
     log::{self, note},
@@ -52,7 +53,8 @@ struct Proxy {
 
 impl Proxy {
     fn assemble(args: ProxyArgs) -> Result<Self, String> {
-        let policy = authority::load_policy(&args.policy)?;
+        let file = PolicyFile::open(&args.policy)?;
+        let policy = file.policy();
         let listen = args
             .listen
             .map(|address| access(&args, address).map(|access| (address, access)))
@@ -72,7 +74,7 @@ impl Proxy {
             }
             None => (
                 Target::Command(Arc::new(ServerCommand::new(args.command.clone())?)),
-                program_name(&args.command),
+                args::program_name(&args.command),
             ),
         };
         if args.name.is_none()
@@ -82,22 +84,30 @@ impl Proxy {
                 "`{pattern}` does not apply here, as this server goes by `{default_name}`; name it with --name"
             );
         }
+        if !policy.warnings().is_empty() {
+            note!(
+                "parts of the policy can have no effect; see `ferrule policy check {}`",
+                args.policy.display()
+            );
+        }
         let home = Home::locate().map_err(|error| error.to_string())?;
         let options = journal::Options { fsync: args.fsync, max_bytes: args.journal_size as u64 };
         let journal = Arc::new(Journal::open(&home, options).map_err(|error| error.to_string())?);
         let identity = Identity {
             run: crate::id::new("run")?,
-            agent: args.agent,
+            agent: args.agent.unwrap_or_else(|| policy.agent_name().into()),
             server: args.name.unwrap_or(default_name),
         };
+        let authority = Authority::new(&home, file, &identity.agent);
         let derives_headers = listen.is_none() && args.upstream.is_some();
         let gate =
-            Arc::new(Gate::new(identity, policy, journal.clone(), args.limits, derives_headers));
+            Arc::new(Gate::new(identity, authority, journal.clone(), args.limits, derives_headers));
         Ok(Self { gate, journal, target, listen })
     }
 
     async fn serve(self) -> Result<u8, String> {
         let shutdown = platform::shutdown_signal().map_err(|error| error.to_string())?;
+        tokio::spawn(self.gate.clone().follow_changes());
         let Some((address, access)) = self.listen else {
             return stdio::serve(self.gate, self.target, shutdown).await;
         };
@@ -154,26 +164,4 @@ fn secret_in_file(path: &Path) -> Result<String, String> {
     } else {
         Ok(secret.to_owned())
     }
-}
-
-/// The program, or what it launches: `npx -y @scope/server-git@2` goes by `server-git`.
-fn program_name(command: &[OsString]) -> String {
-    let launchers = [
-        "npx", "bunx", "uvx", "uv", "run", "pipx", "node", "deno", "bun", "python", "python3",
-        "env",
-    ];
-    let words = command
-        .iter()
-        .map(|word| word.to_string_lossy())
-        .filter(|word| !word.starts_with('-') && !word.contains('='));
-    let mut names = words.map(|word| {
-        word.rsplit('/')
-            .next()
-            .and_then(|name| name.split(['@', ' ']).next())
-            .unwrap_or_default()
-            .to_owned()
-    });
-    names
-        .find(|name| !name.is_empty() && !launchers.contains(&name.as_str()))
-        .unwrap_or_else(|| "server".into())
 }

@@ -17,7 +17,7 @@ use super::row::Row;
 use crate::output::{self, Table};
 
 const SHOWN_DETAIL_BYTES: usize = 100;
-const CSV_COLUMNS: [&str; 17] = [
+const CSV_COLUMNS: [&str; 18] = [
     "time",
     "stream",
     "seq",
@@ -33,6 +33,7 @@ const CSV_COLUMNS: [&str; 17] = [
     "outcome",
     "duration_us",
     "result_bytes",
+    "findings",
     "policy_hash",
     "arguments",
 ];
@@ -51,6 +52,9 @@ pub(crate) struct Args {
     /// Only this agent
     #[arg(long, value_name = "NAME")]
     agent: Option<String>,
+    /// Only records in which the Airlock found something
+    #[arg(long)]
+    flagged: bool,
     /// From this long ago (30m, 2h, 7d), this day in UTC, or this RFC 3339 time
     #[arg(long, value_name = "WHEN", value_parser = |text: &str| since(text, Timestamp::now()))]
     since: Option<Timestamp>,
@@ -73,6 +77,7 @@ impl Args {
         wanted
             .iter()
             .all(|(name, value)| value.as_ref().is_none_or(|value| row.text(name) == **value))
+            && !(self.flagged && row.findings().is_empty())
             && self.since.is_none_or(|since| {
                 row.text("time").parse().is_ok_and(|time: Timestamp| time >= since)
             })
@@ -100,7 +105,7 @@ pub(super) fn run(home: &Home, args: &Args) -> Result<(), Box<dyn Error>> {
         ("AGENT", 12),
         ("TOOL", 24),
         ("EFFECT", 7),
-        ("OUTCOME", 16),
+        ("OUTCOME", 17),
         ("DURATION", 10),
         ("ARGUMENTS", 0),
     ]);
@@ -118,7 +123,11 @@ pub(super) fn run(home: &Home, args: &Args) -> Result<(), Box<dyn Error>> {
 pub(super) fn csv(home: &Home, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
     output::csv_line(out, &CSV_COLUMNS)?;
     for_each_row(home, &Args::default(), |row| {
-        let field = |name| if name == "arguments" { row.details() } else { row.text(name) };
+        let field = |name| match name {
+            "arguments" => row.details(),
+            "findings" => row.findings().into(),
+            name => row.text(name),
+        };
         output::csv_line(out, &CSV_COLUMNS.map(field))
     })
 }
@@ -169,7 +178,10 @@ fn table_row(table: &mut Table<7>, out: &mut impl Write, row: &Row<'_>) -> io::R
         _ => row.text("reason_code"),
     };
     let duration = row.text("duration_us").parse().map(|us: f64| format!("{:.1} ms", us / 1000.0));
-    let details = row.details();
+    let details = match row.findings() {
+        none if none.is_empty() => row.details(),
+        findings => format!("[{findings}] {}", row.details()).into(),
+    };
     let shown = prefix(&details, SHOWN_DETAIL_BYTES);
     let details = format!("{shown}{}", if shown.len() < details.len() { "…" } else { "" });
     table.row(

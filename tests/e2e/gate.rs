@@ -9,6 +9,7 @@ const GLOBS: &str = "
 allowed_tools: [echo, read_*, notes/append, other/format]
 approval_required: [read_mail, read_secret_*]
 denied_tools: ['*_secret_*']
+approvals: {hold_seconds: 0}
 ";
 
 #[test]

@@ -1,19 +1,95 @@
-//! Where the gate's policy comes from.
+//! Where the gate gets its policy, the state of its run and agent, approvals and pins. So far
+//! there is one authority, the local one, which keeps them in files under `FERRULE_HOME`.
 
-use std::{fs::File, io::Read, path::Path};
+pub mod approvals;
+mod ledger;
+pub mod pins;
+pub mod policy_file;
+mod store;
 
-use ferrule_engine::{
-    Policy,
-    document::{self, Document},
-};
+use std::{path::Path, sync::Arc};
 
-pub(crate) fn load_policy(path: &Path) -> Result<Policy, String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(document::MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read the policy {}: {error}", path.display()))?;
-    let document = Document::decode(&bytes);
-    Policy::compile(&document).map_err(|problem| {
-        format!("the policy is not valid\n{}", document.render(&path.to_string_lossy(), &problem))
-    })
+use approvals::Inbox;
+use ferrule_engine::{AgentState, Millis, Policy, Run, detect::own_files::Guard};
+use ledger::Ledger;
+use parking_lot::{Mutex, MutexGuard};
+use pins::Pins;
+use policy_file::{PolicyFile, Reload};
+pub use store::Error;
+pub(crate) use store::Stamp;
+
+use crate::Home;
+
+pub(crate) struct Authority {
+    file: PolicyFile,
+    ledger: Ledger,
+    run: Mutex<Run>,
+    pub(crate) inbox: Inbox,
+    pub(crate) pins: Pins,
+    pub(crate) own_files: Guard,
+}
+
+/// The run's state and the agent's, held against every other thread and process.
+pub(crate) struct State<'a> {
+    pub(crate) run: MutexGuard<'a, Run>,
+    pub(crate) agent: AgentState,
+    page: Result<Option<ledger::Page>, Error>,
+}
+
+impl Authority {
+    pub(crate) fn new(home: &Home, file: PolicyFile, agent: &str) -> Self {
+        Self {
+            own_files: own_files(home, file.path()),
+            file,
+            ledger: Ledger::new(home, agent),
+            run: Mutex::default(),
+            inbox: Inbox::new(home),
+            pins: Pins::new(home),
+        }
+    }
+
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.file.policy()
+    }
+
+    pub(crate) fn reload_if_changed(&self) -> Option<Reload> {
+        self.file.reload_if_changed()
+    }
+
+    /// If the agent's state cannot be read it is blank here, and [`State::save`] says why.
+    pub(crate) fn state(&self, policy: &Policy) -> State<'_> {
+        let run = self.run.lock();
+        let page = policy.uses_agent_state().then(|| self.ledger.open()).transpose();
+        let agent = page.iter().flatten().next().map(|page| page.state.clone()).unwrap_or_default();
+        State { run, agent, page }
+    }
+}
+
+impl State<'_> {
+    pub(crate) fn save(self) -> Result<(), Error> {
+        self.page?.map_or(Ok(()), |page| page.save(self.agent))
+    }
+}
+
+/// What `protect_ferrule` protects.
+pub fn own_files(home: &Home, policy: &Path) -> Guard {
+    let text = |path: &Path| path.to_string_lossy().into_owned();
+    let spellings = |path: &Path| [std::path::absolute(path).ok(), path.canonicalize().ok()];
+    let mut paths: Vec<String> = [home.path(), policy]
+        .into_iter()
+        .flat_map(spellings)
+        .flatten()
+        .map(|path| text(&path))
+        .collect();
+    paths.dedup();
+    let (user_home, folder) = (std::env::home_dir(), std::env::current_dir().ok());
+    Guard::new(
+        &paths,
+        user_home.as_deref().map(text).as_deref(),
+        folder.as_deref().map(text).as_deref(),
+    )
+}
+
+pub fn now() -> Millis {
+    jiff::Timestamp::now().as_millisecond().max(0).unsigned_abs()
 }

@@ -3,21 +3,21 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ferrule_engine::json::{Json, Kind};
+use ferrule_engine::{Ending, Method};
 use http::{HeaderMap, StatusCode};
 use parking_lot::Mutex;
-use tokio::{sync::oneshot, time::Instant};
+use tokio::time::Instant;
 
-use super::{Cleared, Outcome, Request, Session, session::Purpose};
-use crate::{
-    limits::MAX_NAME_BYTES,
-    mcp::{Fault, FaultKind, Field, Frame, Id, Message, Sender, Skim, method, mirror, write},
-};
+use super::{Cleared, Outcome, Request, Session, govern::Entry, session::Purpose};
+use crate::mcp::{Fault, Field, Frame, Id, Message, Sender, Skim, method, mirror, write};
 
-/// How the gate reaches the server while it decides.
+/// How the gate reaches either side while it decides.
 pub(crate) trait Peers: Sync {
     /// Sends a request of the proxy's own. Its answer comes back through [`Session::deliver`].
     fn to_server(&self, request: Cleared) -> impl Future<Output = ()> + Send;
+
+    /// Sends the client a request that belongs to the frame being decided.
+    fn to_client(&self, request: Bytes);
 }
 
 #[derive(Clone, Copy)]
@@ -51,9 +51,9 @@ impl From<Fault> for Stop {
 }
 
 /// Frees a request's id unless the request is forwarded, also when the wait for it is dropped.
-struct Claim<'a> {
-    session: &'a Session,
-    request: Option<Request>,
+pub(super) struct Claim<'a> {
+    pub(super) session: &'a Session,
+    pub(super) request: Option<Request>,
 }
 
 impl Drop for Claim<'_> {
@@ -78,9 +78,15 @@ impl Session {
         };
         let mut cleared = Cleared::new(bytes.clone());
         let (mut kept, mut refusals, mut status) = (Vec::new(), Vec::new(), StatusCode::OK);
+        let mut rewritten = false;
         for message in frame.messages() {
-            match self.admit_message(message, arrival, peers, &mut cleared).await {
-                Ok(()) => kept.push(message.whole.text()),
+            match self.admit_message(message, arrival, peers, frame.is_batch(), &mut cleared).await
+            {
+                Ok(None) => kept.push(bytes.slice_ref(message.whole.text().as_bytes())),
+                Ok(Some(text)) => {
+                    kept.push(text.into());
+                    rewritten = true;
+                }
                 Err(Stop::Answer(answer)) => refusals.push(answer),
                 Err(Stop::Fault(fault)) => {
                     self.gate.record_unreadable(&fault);
@@ -90,13 +96,18 @@ impl Session {
                 Err(Stop::Silently) => {}
             }
         }
-        if kept.len() == frame.messages().len() {
+        if kept.len() == frame.messages().len() && !rewritten {
             return Admission::Forward(cleared);
         }
         if !frame.is_batch() {
-            return refusals
+            let refused = || {
+                refusals
+                    .pop()
+                    .map_or(Admission::Nothing, |answer| Admission::Answer(answer, status))
+            };
+            return kept
                 .pop()
-                .map_or(Admission::Nothing, |answer| Admission::Answer(answer, status));
+                .map_or_else(refused, |text| Admission::Forward(cleared.with_bytes(text)));
         }
         let rest = (!kept.is_empty()).then(|| cleared.with_bytes(write::array(&kept)));
         self.split_batch(rest, refusals, peers).await
@@ -138,23 +149,39 @@ impl Session {
         Admission::Answer(write::array(&refusals), StatusCode::OK)
     }
 
+    /// Returns the message's new text, if it has one.
     async fn admit_message(
         &self,
         message: &Message<'_>,
         arrival: Arrival<'_>,
         peers: &impl Peers,
+        in_batch: bool,
         cleared: &mut Cleared,
-    ) -> Result<(), Stop> {
+    ) -> Result<Option<Vec<u8>>, Stop> {
         if let Arrival::Http { headers, last_hop } = arrival {
             mirror::check_standard(headers, message, last_hop)?;
         }
         let request =
             message.request_id().map(|id| self.state.lock().open(id, message)).transpose()?;
         let mut claim = Claim { session: self, request };
-        let purpose = if message.is(method::CALL_TOOL) {
-            self.admit_call(message, claim.request.as_ref(), arrival, peers, cleared).await?
-        } else {
-            self.observe(message, cleared)
+        let method = message
+            .method
+            .as_deref()
+            .and_then(Method::named)
+            .filter(|method| !method.is_from_server());
+        if self.gate.derives_headers && method != Some(Method::CallTool) {
+            cleared.headers = mirror::derive(message, &[]);
+        }
+        let (purpose, new_text) = match method
+            .filter(|method| self.gate.authority.policy().governs(*method))
+        {
+            Some(method) => {
+                let entry =
+                    Entry { message, request: claim.request.as_ref(), arrival, peers, in_batch };
+                let (ticket, new_text) = self.govern(method, &entry, cleared).await?;
+                (Purpose::Call(ticket), new_text)
+            }
+            None => (self.observe(message, cleared)?, None),
         };
         let mut state = self.state.lock();
         state.has_history |= leaves_state(message);
@@ -166,103 +193,51 @@ impl Session {
                 cleared.requests.push(pending.request.clone());
             }
             // A call without an id runs, if at all, with no answer.
-            (None, Purpose::Call(ticket)) => self.gate.settle(*ticket, Outcome::Unknown, 0),
+            (None, Purpose::Call(ticket)) => {
+                _ = self.gate.settle(*ticket, Outcome::Unknown, Ending::Abandoned)
+            }
             (None, _) => {}
         }
-        Ok(())
+        Ok(new_text)
     }
 
-    async fn admit_call(
-        &self,
-        message: &Message<'_>,
-        request: Option<&Request>,
-        arrival: Arrival<'_>,
-        peers: &impl Peers,
-        cleared: &mut Cleared,
-    ) -> Result<Purpose, Stop> {
-        let invalid = |why: &str| Fault { kind: FaultKind::InvalidParams, ..Fault::invalid(why) };
-        let tool = message.text(Field::Name);
-        let tool = tool
-            .filter(|name| name.len() <= MAX_NAME_BYTES && name.trim() == name && !name.contains(char::is_control))
-            .ok_or_else(|| invalid("`params.name` must be a tool's name, with no control characters or outer spaces"))?;
-        let arguments = match message.field(Field::Arguments) {
-            Some(arguments) if arguments.kind() == Kind::Object => arguments,
-            None | Some(Json::NULL) => Json::EMPTY_OBJECT,
-            Some(_) => return Err(invalid("`params.arguments` must be an object").into()),
-        };
-        let modern = message.revision().is_some();
-        let needs_definition = match arrival {
-            Arrival::Stdio => self.gate.derives_headers && modern,
-            Arrival::Http { headers, .. } => mirror::has_params(headers),
-        };
-        let mut definition = self.gate.catalog.get(&tool);
-        if definition.is_none()
-            && needs_definition
-            && self.gate.policy.offers(&self.gate.identity.server, &tool)
-        {
-            definition =
-                self.unless_cancelled(request, self.look_up(&tool, message, peers)).await??;
-        }
-        let bindings = definition.as_ref().map_or(&[][..], |definition| &definition.bindings);
-        match arrival {
-            Arrival::Stdio if self.gate.derives_headers => {
-                cleared.headers = mirror::derive(message, bindings)
-            }
-            Arrival::Stdio => {}
-            Arrival::Http { headers, last_hop } => {
-                mirror::check_params(headers, message, bindings, last_hop)?
-            }
-        }
-        match (self.gate.decide(&tool, arguments), request) {
-            (Ok(ticket), _) => Ok(Purpose::Call(Box::new(ticket))),
-            (Err(decision), Some(request)) => {
-                Err(Stop::Answer(write::refused_call(&request.id, &decision, modern)))
-            }
-            (Err(_), None) => Err(Stop::Silently),
-        }
-    }
-
-    /// Waits for `work`, unless the client cancels the request first.
-    async fn unless_cancelled<T>(
-        &self,
-        request: Option<&Request>,
-        work: impl Future<Output = T>,
-    ) -> Result<T, Stop> {
-        let Some(request) = request else { return Ok(Box::pin(work).await) };
-        let (wanted, withdrawn) = oneshot::channel();
-        self.state.lock().get(request).ok_or(Stop::Silently)?.purpose =
-            Purpose::Undecided(Some(wanted));
-        tokio::select! {
-            biased;
-            _ = withdrawn => Err(Stop::Silently),
-            done = Box::pin(work) => Ok(done),
-        }
-    }
-
-    /// Notes what the transports need to know of a message that passes unchanged.
-    fn observe(&self, message: &Message<'_>, cleared: &mut Cleared) -> Purpose {
-        if self.gate.derives_headers {
-            cleared.headers = mirror::derive(message, &[]);
-        }
+    /// Notes what the gate and the transports need to know of a message that is not decided.
+    fn observe(&self, message: &Message<'_>, cleared: &mut Cleared) -> Result<Purpose, Stop> {
         match (message.method.as_deref(), &message.id) {
             (Some(method::INITIALIZE), _) => {
                 cleared.starts_session = true;
-                self.state.lock().greeting = message.payload.map(|params| params.text().to_owned());
-                return Purpose::Initialize;
+                let capabilities = message.payload.and_then(|params| params.get("capabilities"));
+                let mut state = self.state.lock();
+                state.greeting = message.payload.map(|params| params.text().to_owned());
+                state.shows_forms = capabilities.is_some_and(super::elicit::shows_forms);
+                return Ok(Purpose::Initialize);
             }
             (Some(method::INITIALIZED), _) => cleared.completes_handshake = true,
             (Some(method::CANCELLED), _) => {
                 let id = message.field(Field::RequestId).and_then(Id::read);
-                let request =
-                    id.and_then(|id| Some(self.state.lock().pending.get(&id)?.request.clone()));
-                cleared.cancels.extend(self.abandon(request.as_slice(), Outcome::Cancelled));
+                let open = id.and_then(|id| {
+                    self.state
+                        .lock()
+                        .pending
+                        .get(&id)
+                        .map(|open| (open.request.clone(), open.is_sent()))
+                });
+                if let Some((request, is_sent)) = open {
+                    cleared.cancels.extend(self.abandon(&[request], Outcome::Cancelled));
+                    // The server never heard of a request that was still in the gate.
+                    if !is_sent {
+                        return Err(Stop::Silently);
+                    }
+                }
             }
+            (Some(method::TASK_GET | method::TASK_RESULT), _) => return Ok(Purpose::TaskOutput),
+            (None, _) if self.gate.take_own_response(message) => return Err(Stop::Silently),
             (None, Some(id)) => {
                 self.state.lock().client_answered(id, self.gate.limits.call_timeout)
             }
             _ => {}
         }
-        Purpose::Other
+        Ok(Purpose::Other)
     }
 }
 

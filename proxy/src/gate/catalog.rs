@@ -1,70 +1,91 @@
-//! The server's tool definitions, as last listed.
+//! The server's tool definitions as last listed, and which of them the client is shown.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{borrow::Cow, collections::HashMap, sync::Arc};
 
-use ferrule_engine::json::{self, Json, Strictness};
+use ferrule_engine::{
+    Finding, Policy, Standing, Tool,
+    json::{self, Json},
+};
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::{sync::watch, time::Instant};
 
-use super::{Gate, Peers, Session};
-use crate::mcp::{
-    Fault, Field, Frame, Message, Sender, method,
-    mirror::{self, Binding},
-    write,
+use super::Gate;
+use crate::{
+    authority::Stamp,
+    log::note,
+    mcp::{
+        Field, Message,
+        mirror::{self, Binding},
+        write,
+    },
 };
 
 const MAX_TOOLS: usize = 10_000;
-const MAX_PAGES: usize = 100;
-/// How long "the server does not list that tool" is believed.
-const ABSENCE_HOLDS: Duration = Duration::from_secs(10);
 
 pub(super) struct Definition {
     pub(super) bindings: Vec<Binding>,
+    pub(super) tool: Tool,
+    standing: Mutex<Standing>,
 }
 
 #[derive(Default)]
 pub(super) struct Catalog {
-    known: Mutex<Known>,
-    fetching: tokio::sync::Mutex<()>,
+    tools: Mutex<HashMap<Box<str>, Listed>>,
+    pub(super) fetching: tokio::sync::Mutex<()>,
+    pub(super) fetched: Mutex<Option<Instant>>,
+    pins_seen: Mutex<Stamp>,
+    /// Told when the client would now be shown other tools than it was.
+    changes: watch::Sender<()>,
 }
 
-#[derive(Default)]
-struct Known {
-    tools: HashMap<Box<str>, Arc<Definition>>,
-    fetched: Option<Instant>,
+struct Listed {
+    /// `None` if the policy did not offer the tool. Such a one is not read, nor pinned.
+    definition: Option<Arc<Definition>>,
+    shown: bool,
+}
+
+impl Definition {
+    pub(super) fn standing(&self) -> Standing {
+        *self.standing.lock()
+    }
+
+    fn awaits_review(&self) -> bool {
+        match self.standing() {
+            Standing::Changed => true,
+            Standing::Pinned => self.tool.suspicion().is_some(),
+            Standing::Accepted => false,
+        }
+    }
 }
 
 impl Catalog {
     pub(super) fn get(&self, tool: &str) -> Option<Arc<Definition>> {
-        self.known.lock().tools.get(tool).cloned()
+        self.tools.lock().get(tool)?.definition.clone()
     }
 
     pub(super) fn forget(&self) {
-        *self.known.lock() = Known::default();
-    }
-
-    fn learn(&self, name: &str, tool: Json<'_>) {
-        let bindings = tool.get("inputSchema").map(mirror::bindings).unwrap_or_default();
-        let mut known = self.known.lock();
-        if known.tools.len() >= MAX_TOOLS {
-            *known = Known::default();
-        }
-        known.tools.insert(name.into(), Arc::new(Definition { bindings }));
+        self.tools.lock().clear();
+        *self.fetched.lock() = None;
     }
 }
 
 impl Gate {
-    /// Learns a page of tools, and returns the message without those that the policy never
-    /// allows, if there are any.
+    pub(crate) fn list_changes(&self) -> watch::Receiver<()> {
+        self.catalog.changes.subscribe()
+    }
+
+    pub(super) fn definition(&self, tool: &str) -> Option<Arc<Definition>> {
+        self.catalog.get(tool).inspect(|definition| {
+            if definition.awaits_review() {
+                self.follow_pins();
+            }
+        })
+    }
+
+    /// Learns a page of tools, and returns the message without those that the client may not
+    /// see, if there are any.
     pub(super) fn filter_list(&self, message: &Message<'_>, tools: Json<'_>) -> Option<Vec<u8>> {
-        let offered = |tool: &Json<'_>| {
-            let mut names = tool.members().filter(|(key, _)| key.eq_ignore_ascii_case("name"));
-            let name =
-                names.next().filter(|_| names.next().is_none()).and_then(|(_, name)| name.as_str());
-            let name = name.filter(|name| self.policy.offers(&self.identity.server, name));
-            name.inspect(|name| self.catalog.learn(name, *tool)).is_some()
-        };
-        let kept: Vec<&str> = tools.items().filter(offered).map(Json::text).collect();
+        let kept = self.learn(tools);
         if kept.len() == tools.items().count() {
             return None;
         }
@@ -79,43 +100,119 @@ impl Gate {
         };
         Some(json::splice(message.whole.text().as_bytes(), &edits))
     }
+
+    /// Returns the definitions that may be shown.
+    fn learn<'a>(&self, tools: Json<'a>) -> Vec<&'a str> {
+        let (policy, server) = (self.authority.policy(), &self.identity.server);
+        let read = |json: Json<'a>| {
+            let name = only_name(json)?;
+            let tool = policy.offers(server, &name).then(|| Tool::read(json));
+            Some((name, tool, json))
+        };
+        let page: Vec<(Cow<'a, str>, Option<Tool>, Json<'a>)> =
+            tools.items().filter_map(read).collect();
+        let to_pin = page.iter().filter(|(name, ..)| policy.pins(server, name));
+        let mut to_pin = to_pin
+            .filter_map(|(name, tool, json)| Some((&**name, tool.as_ref()?, *json)))
+            .peekable();
+        let pins = to_pin.peek().is_some().then(|| self.authority.pins.observe(server, to_pin));
+        // With no pin to compare it with, a tool cannot be known to be unchanged.
+        let pins = pins
+            .and_then(|pins| pins.inspect_err(|error| note!("{error}")).ok())
+            .unwrap_or_default();
+
+        let mut known = self.catalog.tools.lock();
+        if known.len() >= MAX_TOOLS {
+            known.clear();
+        }
+        let mut kept = Vec::new();
+        for (name, tool, json) in page {
+            let definition = tool.map(|tool| {
+                let standing = pins.standing(&name, &tool);
+                let same = |known: &Arc<Definition>| {
+                    known.tool.digest() == tool.digest() && known.standing() == standing
+                };
+                known
+                    .get(&*name)
+                    .and_then(|listed| listed.definition.clone())
+                    .filter(same)
+                    .unwrap_or_else(|| {
+                        self.report(
+                            &name,
+                            &policy.inspect_definition(server, &name, &tool, standing),
+                        );
+                        let bindings =
+                            json.get("inputSchema").map(mirror::bindings).unwrap_or_default();
+                        Arc::new(Definition { bindings, tool, standing: Mutex::new(standing) })
+                    })
+            });
+            let shown = self.shows(&policy, &name, definition.as_deref());
+            kept.extend(shown.then(|| json.text()));
+            known.insert(name.into(), Listed { definition, shown });
+        }
+        kept
+    }
+
+    fn report(&self, tool: &str, findings: &[Finding]) {
+        self.record_findings("definition", tool, findings);
+        if let Some(finding) = findings.first() {
+            let state = if finding.blocks() { "is held" } else { "is not held" };
+            note!(
+                "`{tool}` {state}; the inspection found {}. Review it with: ferrule tool accept {tool}",
+                finding.detail
+            );
+        }
+    }
+
+    /// A held tool's description may be the attack, so the model does not get to read it.
+    fn shows(&self, policy: &Policy, name: &str, definition: Option<&Definition>) -> bool {
+        let server = &self.identity.server;
+        let is_held = |it: &Definition| {
+            policy
+                .inspect_definition(server, name, &it.tool, it.standing())
+                .iter()
+                .any(Finding::blocks)
+        };
+        policy.offers(server, name) && !definition.is_some_and(is_held)
+    }
+
+    /// Takes up what `ferrule tool accept` has done in another process.
+    pub(super) fn follow_pins(&self) {
+        let (pins, server) = (&self.authority.pins, &self.identity.server);
+        let waiting: Vec<(Box<str>, Arc<Definition>)> = (self.catalog.tools.lock().iter())
+            .filter_map(|(name, listed)| {
+                Some((name, listed.definition.as_ref().filter(|it| it.awaits_review())?))
+            })
+            .map(|(name, definition)| (name.clone(), definition.clone()))
+            .collect();
+        let stamp = waiting.first().and_then(|_| pins.stamp(server));
+        if std::mem::replace(&mut *self.catalog.pins_seen.lock(), stamp) == stamp {
+            return;
+        }
+        if let Ok(pins) = pins.read(server) {
+            for (name, definition) in waiting {
+                *definition.standing.lock() = pins.standing(&name, &definition.tool);
+            }
+            self.reconsider_list();
+        }
+    }
+
+    pub(super) fn reconsider_list(&self) {
+        let policy = self.authority.policy();
+        *self.catalog.fetched.lock() = None;
+        let mut changed = false;
+        for (name, listed) in self.catalog.tools.lock().iter_mut() {
+            let shown = self.shows(&policy, name, listed.definition.as_deref());
+            changed |= std::mem::replace(&mut listed.shown, shown) != shown;
+        }
+        if changed {
+            self.catalog.changes.send_replace(());
+        }
+    }
 }
 
-impl Session {
-    /// Lists the server's tools on behalf of a call that came before any list.
-    pub(super) async fn look_up(
-        &self,
-        tool: &str,
-        call: &Message<'_>,
-        peers: &impl Peers,
-    ) -> Result<Option<Arc<Definition>>, Fault> {
-        let catalog = &self.gate.catalog;
-        let _turn = catalog.fetching.lock().await;
-        let fresh = catalog.known.lock().fetched.is_some_and(|at| at.elapsed() < ABSENCE_HOLDS);
-        if fresh || catalog.get(tool).is_some() {
-            return Ok(catalog.get(tool));
-        }
-        let protocol_meta: Vec<String> =
-            (call.field(Field::Meta).into_iter().flat_map(Json::members))
-                .filter(|(key, _)| key.starts_with("io.modelcontextprotocol/"))
-                .map(|(key, value)| format!("{}:{}", json::quote(&key), value.text()))
-                .collect();
-        let mut cursor = String::new();
-        for _ in 0..MAX_PAGES {
-            let params = format!(r#"{{{cursor}"_meta":{{{}}}}}"#, protocol_meta.join(","));
-            let (request, answer) = self.ask(method::LIST_TOOLS, &params)?;
-            peers.to_server(request).await;
-            let page =
-                answer.await.map_err(|_| Fault::unreachable("it went away"))?.map_err(|fault| {
-                    Fault::unreachable(format!("listing its tools failed ({})", fault.message))
-                })?;
-            let page = Frame::read(&page, Sender::Server, Strictness::LENIENT.max_depth)?;
-            match page.messages().first().and_then(|page| page.text(Field::NextCursor)) {
-                Some(next) => cursor = format!(r#""cursor":{},"#, json::quote(&next)),
-                None => break,
-            }
-        }
-        catalog.known.lock().fetched = Some(Instant::now());
-        Ok(catalog.get(tool))
-    }
+/// With two, a client might read another than the gate did.
+fn only_name(tool: Json<'_>) -> Option<Cow<'_, str>> {
+    let mut names = tool.members().filter(|(key, _)| key.eq_ignore_ascii_case("name"));
+    names.next().filter(|_| names.next().is_none())?.1.as_str()
 }

@@ -51,4 +51,5 @@ pub(crate) struct Request {
     pub(crate) modern: bool,
     /// It stays open by design, so silence is no failure.
     pub(crate) open_ended: bool,
+    pub(super) wants_list_changes: bool,
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{
-    Outcome, Request, Session,
+    Request, Session,
     session::{Pending, Purpose},
 };
 use crate::mcp::{Fault, FaultKind, Field, Frame, Id, Message, Sender, Skim, meta, method, write};
@@ -37,7 +37,7 @@ pub(crate) enum Inbound {
     Noise,
 }
 
-enum Fate {
+pub(super) enum Fate {
     Unchanged,
     Replaced(Bytes),
     Dropped,
@@ -112,9 +112,35 @@ impl Session {
         })
     }
 
+    /// Tells the client, in the ways that it listens, that it should list the tools again.
+    /// `among` is the requests of one HTTP stream; a standing stream has none.
+    pub(crate) fn list_change_notices(&self, among: Option<&[Request]>) -> Vec<Delivery> {
+        let notice = |params: &str, topic: Topic| Delivery {
+            topic,
+            ..Delivery::new(write::notification(method::TOOLS_CHANGED, params))
+        };
+        let open = among.map_or_else(|| self.unanswered(), <[Request]>::to_vec);
+        let subscribed =
+            open.into_iter().filter(|request| request.wants_list_changes).map(|request| {
+                notice(
+                    &format!(
+                        r#"{{"_meta":{{"{}":{}}}}}"#,
+                        meta::SUBSCRIPTION,
+                        request.id.to_json()
+                    ),
+                    Topic::Subscription(request.id),
+                )
+            });
+        let is_legacy = among.map_or_else(|| self.revision().is_some(), <[Request]>::is_empty);
+        subscribed.chain(is_legacy.then(|| notice("{}", Topic::Change))).collect()
+    }
+
     /// A request or notification from the server.
     fn notice(&self, message: &Message<'_>, delivery: &mut Delivery) -> Fate {
         let method = message.method.as_deref().unwrap_or_default();
+        if !self.lets_server_ask(message) {
+            return Fate::Dropped;
+        }
         if method == method::TOOLS_CHANGED {
             self.gate.catalog.forget();
         }
@@ -135,7 +161,11 @@ impl Session {
         } else if method.ends_with("/list_changed") || method.ends_with("/updated") {
             delivery.topic = Topic::Change;
         }
-        Fate::Unchanged
+        if method.starts_with(method::TASK_NEWS) {
+            self.gate.judge_task_output(None, message)
+        } else {
+            Fate::Unchanged
+        }
     }
 
     /// A response from the server.
@@ -156,28 +186,30 @@ impl Session {
                 message.is_error && message.id.as_ref().is_none_or(|id| *id == Id::Null);
             return if about_no_request { Fate::Unchanged } else { Fate::Dropped };
         };
-        let mut fate = Fate::Unchanged;
-        match pending.purpose {
-            Purpose::Call(ticket) => {
-                self.gate.settle(*ticket, outcome(message), message.whole.text().len())
-            }
+        let (gate, request) = (&self.gate, &pending.request);
+        let filtered_list =
+            || message.field(Field::Tools).and_then(|tools| gate.filter_list(message, tools));
+        let fate = match pending.purpose {
+            Purpose::Call(ticket) => gate.judge_result(*ticket, request, message),
+            Purpose::TaskOutput => gate.judge_task_output(Some(request), message),
             Purpose::Initialize => {
-                self.state.lock().revision = message.text(Field::ProtocolVersion).map(String::from)
+                self.state.lock().revision = message.text(Field::ProtocolVersion).map(String::from);
+                Fate::Unchanged
             }
             Purpose::Own(asker) => {
-                message.field(Field::Tools).and_then(|tools| self.gate.filter_list(message, tools));
+                filtered_list();
                 let _ = asker.send(Ok(Bytes::copy_from_slice(message.whole.text().as_bytes())));
                 return Fate::Dropped;
             }
             Purpose::Undecided(_) | Purpose::Other => {
-                if let Some(filtered) = message
-                    .field(Field::Tools)
-                    .and_then(|tools| self.gate.filter_list(message, tools))
-                {
-                    fate = Fate::Replaced(filtered.into());
+                match gate.judge_other_result(request, message) {
+                    Fate::Unchanged => {
+                        filtered_list().map_or(Fate::Unchanged, |list| Fate::Replaced(list.into()))
+                    }
+                    refused => refused,
                 }
             }
-        }
+        };
         if let Some(waiting) = pending.batch_refusals {
             refusals.append(&mut waiting.lock());
         }
@@ -187,25 +219,13 @@ impl Session {
 
     fn take_answered(&self, echoed: &Id) -> Option<Pending> {
         let mut state = self.state.lock();
-        let sent = |pending: &&Pending| !matches!(pending.purpose, Purpose::Undecided(_));
+        let sent = |pending: &&Pending| pending.is_sent();
         let exact = state.pending.get(echoed).filter(sent);
         let rounded = || {
             state.pending.values().filter(sent).find(|pending| pending.request.id.rounds_to(echoed))
         };
         let id = exact.or_else(rounded)?.request.id.clone();
         state.pending.remove(&id)
-    }
-}
-
-fn outcome(response: &Message<'_>) -> Outcome {
-    if response.is_error {
-        Outcome::Error
-    } else if response.field(Field::IsError).is_some_and(|flag| flag.is_true()) {
-        Outcome::ToolError
-    } else if response.text(Field::ResultType).as_deref() == Some("input_required") {
-        Outcome::InputRequired
-    } else {
-        Outcome::Ok
     }
 }
 

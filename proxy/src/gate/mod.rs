@@ -3,9 +3,15 @@
 mod admit;
 mod catalog;
 mod cleared;
+mod decide;
 mod deliver;
+mod elicit;
+mod govern;
+mod lookup;
+mod outputs;
 mod record;
 mod session;
+mod watch;
 
 use std::sync::{
     Arc,
@@ -16,19 +22,20 @@ pub(crate) use admit::{Admission, Arrival, Peers};
 use catalog::Catalog;
 pub(crate) use cleared::{Cleared, Request};
 pub(crate) use deliver::{Delivery, Inbound, Topic};
-use ferrule_engine::Policy;
 pub(crate) use record::{Identity, Outcome};
 pub(crate) use session::Session;
 
-use crate::{journal::Journal, limits::Limits};
+use crate::{authority::Authority, journal::Journal, limits::Limits};
 
 /// What all clients of one server share.
 pub(crate) struct Gate {
     pub(crate) limits: Limits,
     identity: Identity,
-    policy: Policy,
+    authority: Authority,
     journal: Arc<Journal>,
     catalog: Catalog,
+    holds: govern::Holds,
+    prompts: elicit::Prompts,
     /// Whether the server is on HTTP and its client is not, so that headers must be derived.
     derives_headers: bool,
     journal_failing: AtomicBool,
@@ -37,19 +44,22 @@ pub(crate) struct Gate {
 impl Gate {
     pub(crate) fn new(
         identity: Identity,
-        policy: Policy,
+        authority: Authority,
         journal: Arc<Journal>,
         limits: Limits,
         derives_headers: bool,
     ) -> Self {
+        let (catalog, holds, prompts, journal_failing) = Default::default();
         Self {
             limits,
             identity,
-            policy,
+            authority,
             journal,
-            catalog: Catalog::default(),
+            catalog,
+            holds,
+            prompts,
             derives_headers,
-            journal_failing: AtomicBool::new(false),
+            journal_failing,
         }
     }
 

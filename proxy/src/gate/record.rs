@@ -1,15 +1,15 @@
-//! Deciding a call and putting it, and later its outcome, on record.
+//! What the gate writes to the journal.
 
-use std::{sync::atomic::Ordering, time::Instant};
+use std::sync::atomic::Ordering;
 
-use ferrule_engine::{Call, Decision, Digest, Effect, Permit, Reason, json::Json, redact};
+use ferrule_engine::{Call, Decision, Digest, Finding, Reason, redact};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::Gate;
 use crate::{
     log::note,
-    mcp::{Fault, FaultKind, method},
+    mcp::{Fault, FaultKind},
 };
 
 const MAX_RECORDED_ARGUMENT_BYTES: usize = 4096;
@@ -28,6 +28,10 @@ pub(crate) enum Outcome {
     ToolError,
     InputRequired,
     Error,
+    /// It ran, and the policy kept its result from the client.
+    Withheld,
+    /// A server's request, handed to the client.
+    Passed,
     Cancelled,
     Timeout,
     NotSent,
@@ -45,13 +49,6 @@ impl From<&Fault> for Outcome {
     }
 }
 
-/// A permitted call that is on record and may now be forwarded.
-pub(super) struct Ticket {
-    _permit: Permit,
-    seq: u64,
-    started: Instant,
-}
-
 #[derive(Serialize)]
 struct CallRecord<'a> {
     #[serde(flatten)]
@@ -63,77 +60,73 @@ struct CallRecord<'a> {
 }
 
 #[derive(Serialize)]
-struct OutcomeRecord {
-    call: u64,
-    outcome: Outcome,
-    duration_us: u64,
-    result_bytes: usize,
+pub(super) struct OutcomeRecord<'a> {
+    pub(super) call: u64,
+    pub(super) outcome: Outcome,
+    pub(super) duration_us: u64,
+    pub(super) result_bytes: usize,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    pub(super) findings: &'a [Finding],
+}
+
+/// Findings in something that is not a call: a definition, or a task's output.
+#[derive(Serialize)]
+struct FindingsRecord<'a> {
+    #[serde(flatten)]
+    identity: &'a Identity,
+    tool: &'a str,
+    findings: &'a [Finding],
 }
 
 impl Gate {
-    pub(super) fn decide(&self, tool: &str, arguments: Json<'_>) -> Result<Ticket, Box<Decision>> {
-        let ruling = self.policy.decide(&Call { server: &self.identity.server, tool, arguments });
-        let decision = ruling.as_ref().map_or_else(|refusal| &**refusal, Permit::decision);
-        let seq = self.record(method::CALL_TOOL, tool, arguments, decision);
-        let permit = ruling?;
-        match seq {
-            Some(seq) => Ok(Ticket { _permit: permit, seq, started: Instant::now() }),
-            None => Err(Box::new(Decision {
-                effect: Effect::Deny,
-                reason_code: Reason::JournalUnavailable,
-                message:
-                    "The call was not run, because Ferrule cannot write its journal. Tell the user."
-                        .into(),
-                ..permit.decision().clone()
-            })),
-        }
-    }
-
-    /// A message that could not be read may have been a call, so its refusal is on record too.
-    pub(super) fn record_unreadable(&self, fault: &Fault) {
-        let message = redact::text(&fault.message).into_owned();
-        let decision = Decision::new(
-            Effect::Deny,
-            Reason::Unreadable,
-            message,
-            Digest::default(),
-            self.policy.hash(),
-        );
-        self.record("unreadable", "", Json::NULL, &decision);
-    }
-
-    pub(super) fn settle(&self, ticket: Ticket, outcome: Outcome, result_bytes: usize) {
-        let duration_us = ticket.started.elapsed().as_micros() as u64;
-        self.append(
-            "outcome",
-            &OutcomeRecord { call: ticket.seq, outcome, duration_us, result_bytes },
-        );
-    }
-
-    fn record(
-        &self,
-        method: &str,
-        tool: &str,
-        arguments: Json<'_>,
-        decision: &Decision,
-    ) -> Option<u64> {
-        let arguments = &redact::arguments(arguments, MAX_RECORDED_ARGUMENT_BYTES);
-        let tool = &redact::text(tool);
+    pub(super) fn record_call(&self, call: &Call<'_>, decision: &Decision) -> Option<u64> {
+        let arguments = &redact::arguments(call.arguments, MAX_RECORDED_ARGUMENT_BYTES);
+        let (method, tool) = (call.method.name(), &redact::text(call.name));
         self.append(
             "call",
             &CallRecord { identity: &self.identity, method, tool, arguments, decision },
         )
     }
 
+    /// A message that could not be read may have been a call, so its refusal is on record too.
+    pub(super) fn record_unreadable(&self, fault: &Fault) {
+        let message = redact::text(&fault.message).into_owned();
+        let decision = &Decision::new(
+            Reason::Unreadable,
+            message,
+            Digest::default(),
+            self.authority.policy().hash(),
+        );
+        let identity = &self.identity;
+        self.append(
+            "call",
+            &CallRecord {
+                identity,
+                method: "unreadable",
+                tool: "",
+                arguments: RawValue::NULL,
+                decision,
+            },
+        );
+    }
+
+    pub(super) fn record_findings(&self, kind: &'static str, tool: &str, findings: &[Finding]) {
+        if !findings.is_empty() {
+            self.append(
+                kind,
+                &FindingsRecord { identity: &self.identity, tool: &redact::text(tool), findings },
+            );
+        }
+    }
+
     pub(super) fn append(&self, kind: &'static str, record: &impl Serialize) -> Option<u64> {
         let appended = self.journal.append(kind, record);
         let was_failing = self.journal_failing.swap(appended.is_err(), Ordering::Relaxed);
-        appended
-            .inspect_err(|error| {
-                if !was_failing {
-                    note!("calls are refused: {error}")
-                }
-            })
-            .ok()
+        if let Err(error) = &appended
+            && !was_failing
+        {
+            note!("calls are refused: {error}");
+        }
+        appended.ok()
     }
 }

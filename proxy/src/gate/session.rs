@@ -7,11 +7,17 @@ use std::{
 };
 
 use bytes::Bytes;
-use ferrule_engine::json::Strictness;
+use ferrule_engine::{
+    Ending,
+    json::{Json, Strictness},
+};
 use parking_lot::Mutex;
-use tokio::{sync::oneshot, time::Instant};
+use tokio::{
+    sync::{Notify, oneshot},
+    time::Instant,
+};
 
-use super::{Cleared, Delivery, Gate, Outcome, Request, record::Ticket};
+use super::{Cleared, Delivery, Gate, Outcome, Request, decide::Ticket};
 use crate::{
     limits::MAX_IN_FLIGHT,
     mcp::{Fault, FaultKind, Frame, Id, Message, Sender, meta, method, mirror, write},
@@ -23,6 +29,7 @@ const WAIT_FOR_CLIENT: Duration = Duration::from_secs(3600);
 pub(crate) struct Session {
     pub(crate) gate: Arc<Gate>,
     pub(super) state: Mutex<State>,
+    owes_server: Notify,
 }
 
 #[derive(Default)]
@@ -34,6 +41,10 @@ pub(super) struct State {
     /// The client's `initialize` params, kept to greet a restarted server with.
     pub(super) greeting: Option<String>,
     pub(super) revision: Option<String>,
+    /// Whether the client said in `initialize` that it can put a form to its user.
+    pub(super) shows_forms: bool,
+    /// Refusals of the server's own requests, for a transport to send.
+    owed_to_server: Vec<Cleared>,
     /// Whether the server has been asked anything that could leave state behind.
     pub(super) has_history: bool,
 }
@@ -53,6 +64,7 @@ pub(super) enum Purpose {
     /// The gate is still deciding. Dropping the sender tells it that the client gave up.
     Undecided(#[expect(dead_code, reason = "held to be dropped")] Option<oneshot::Sender<()>>),
     Call(Box<Ticket>),
+    TaskOutput,
     Initialize,
     /// The proxy asked; the client must not see the answer.
     Own(oneshot::Sender<Result<Bytes, Fault>>),
@@ -60,6 +72,12 @@ pub(super) enum Purpose {
 }
 
 pub(crate) type OwnAnswer = oneshot::Receiver<Result<Bytes, Fault>>;
+
+impl Pending {
+    pub(super) fn is_sent(&self) -> bool {
+        !matches!(self.purpose, Purpose::Undecided(_))
+    }
+}
 
 impl State {
     pub(super) fn open(&mut self, id: &Id, message: &Message<'_>) -> Result<Request, Fault> {
@@ -79,6 +97,11 @@ impl State {
             progress_token: message.meta(meta::PROGRESS_TOKEN).and_then(Id::read),
             modern: message.meta(meta::VERSION).is_some(),
             open_ended: message.is(method::LISTEN) || message.is(method::TASK_RESULT),
+            wants_list_changes: message.is(method::LISTEN)
+                && message
+                    .payload
+                    .and_then(|params| params.get("notifications")?.get("toolsListChanged"))
+                    .is_some_and(Json::is_true),
         };
         let pending = Pending {
             request: request.clone(),
@@ -123,7 +146,7 @@ impl State {
 
 impl Session {
     pub(crate) fn new(gate: Arc<Gate>) -> Arc<Self> {
-        Arc::new(Self { gate, state: Mutex::default() })
+        Arc::new(Self { gate, state: Mutex::default(), owes_server: Notify::new() })
     }
 
     /// The revision that `initialize` agreed on.
@@ -139,14 +162,33 @@ impl Session {
         self.state.lock().pending.is_empty()
     }
 
-    /// Whether no request is still waiting in the gate.
-    pub(crate) fn is_decided(&self) -> bool {
-        !self
-            .state
-            .lock()
-            .pending
-            .values()
-            .any(|pending| matches!(pending.purpose, Purpose::Undecided(_)))
+    /// The requests that still wait in the gate.
+    pub(crate) fn undecided(&self) -> Vec<Request> {
+        self.select(|pending| !pending.is_sent())
+    }
+
+    pub(crate) fn client_shows_forms(&self) -> bool {
+        self.state.lock().shows_forms
+    }
+
+    pub(crate) fn assume_client_shows_forms(&self) {
+        self.state.lock().shows_forms = true;
+    }
+
+    pub(super) fn owe_server(&self, refusal: Cleared) {
+        let mut state = self.state.lock();
+        if state.owed_to_server.len() < MAX_IN_FLIGHT {
+            state.owed_to_server.push(refusal);
+        }
+        self.owes_server.notify_one();
+    }
+
+    pub(crate) fn take_owed(&self) -> Vec<Cleared> {
+        std::mem::take(&mut self.state.lock().owed_to_server)
+    }
+
+    pub(crate) async fn until_owing(&self) {
+        self.owes_server.notified().await;
     }
 
     pub(crate) fn awaits(&self, requests: &[Request]) -> bool {
@@ -156,7 +198,7 @@ impl Session {
 
     /// Every request that the server has been sent and has not answered.
     pub(crate) fn unanswered(&self) -> Vec<Request> {
-        self.select(|pending| !matches!(pending.purpose, Purpose::Undecided(_)))
+        self.select(Pending::is_sent)
     }
 
     pub(crate) fn overdue(&self, only_detached: bool) -> Vec<Request> {
@@ -201,7 +243,12 @@ impl Session {
         let abandon = |request: &Request| {
             let pending = self.state.lock().take(request)?;
             if let Purpose::Call(ticket) = pending.purpose {
-                self.gate.settle(*ticket, outcome, 0);
+                let ending = match outcome {
+                    Outcome::NotSent => Ending::Withdrawn,
+                    Outcome::Error => Ending::Failed,
+                    _ => Ending::Abandoned,
+                };
+                self.gate.settle(*ticket, outcome, ending);
             }
             Some(pending.request)
         };
@@ -213,12 +260,22 @@ impl Session {
         let fail = |request: &Request| {
             let pending = self.state.lock().take(request)?;
             match pending.purpose {
-                Purpose::Call(ticket) => self.gate.settle(*ticket, fault.into(), 0),
+                Purpose::Call(ticket) => {
+                    let ending = match fault.kind {
+                        FaultKind::Unreachable => Ending::Unreachable,
+                        FaultKind::OverLimit => Ending::Abandoned,
+                        _ => Ending::Failed,
+                    };
+                    self.gate.settle(*ticket, fault.into(), ending);
+                }
                 Purpose::Own(asker) => {
                     let _ = asker.send(Err(fault.clone()));
                     return None;
                 }
-                Purpose::Undecided(_) | Purpose::Initialize | Purpose::Other => {}
+                Purpose::Undecided(_)
+                | Purpose::TaskOutput
+                | Purpose::Initialize
+                | Purpose::Other => {}
             }
             let mut frame = fault.response(&request.id);
             if let Some(refusals) = pending.batch_refusals {

@@ -33,10 +33,13 @@ pub(crate) enum Field {
     IsError,
     ProtocolVersion,
     Code,
+    RequestState,
+    InputRequests,
+    InputResponses,
 }
 
 /// In the order of [`Field`].
-const FIELDS: [&str; 14] = [
+const FIELDS: [&str; 17] = [
     "name",
     "arguments",
     "uri",
@@ -51,10 +54,21 @@ const FIELDS: [&str; 14] = [
     "isError",
     "protocolVersion",
     "code",
+    "requestState",
+    "inputRequests",
+    "inputResponses",
 ];
 const ENVELOPE: [&str; 6] = ["jsonrpc", "id", "method", "params", "result", "error"];
-const GOVERNED: [&str; 4] =
-    [method::CALL_TOOL, method::LIST_TOOLS, method::READ_RESOURCE, method::GET_PROMPT];
+const GOVERNED: [&str; 8] = [
+    method::CALL_TOOL,
+    method::LIST_TOOLS,
+    method::READ_RESOURCE,
+    method::GET_PROMPT,
+    method::SAMPLE,
+    method::ELICIT,
+    method::TASK_GET,
+    method::TASK_RESULT,
+];
 
 /// What a transport carries at once: one message, or a batch.
 #[expect(
@@ -195,7 +209,7 @@ impl<'a> Message<'a> {
         match self.method.as_deref()? {
             method::CALL_TOOL | method::GET_PROMPT => self.text(Field::Name),
             method::READ_RESOURCE => self.text(Field::Uri),
-            "tasks/get" | "tasks/update" | "tasks/cancel" => self.text(Field::TaskId),
+            method::TASK_GET | "tasks/update" | "tasks/cancel" => self.text(Field::TaskId),
             _ => None,
         }
     }

@@ -15,22 +15,29 @@ pub(crate) use message::{Field, Frame, Message, Sender};
 pub(crate) use skim::{Skim, Skimmer};
 
 pub(crate) mod method {
-    pub(crate) const CALL_TOOL: &str = "tools/call";
+    use ferrule_engine::Method;
+
+    pub(crate) const CALL_TOOL: &str = Method::CallTool.name();
+    pub(crate) const READ_RESOURCE: &str = Method::ReadResource.name();
+    pub(crate) const GET_PROMPT: &str = Method::GetPrompt.name();
+    pub(crate) const SAMPLE: &str = Method::Sample.name();
+    pub(crate) const ELICIT: &str = Method::Elicit.name();
     pub(crate) const LIST_TOOLS: &str = "tools/list";
-    pub(crate) const READ_RESOURCE: &str = "resources/read";
-    pub(crate) const GET_PROMPT: &str = "prompts/get";
     pub(crate) const INITIALIZE: &str = "initialize";
     pub(crate) const INITIALIZED: &str = "notifications/initialized";
     pub(crate) const CANCELLED: &str = "notifications/cancelled";
     pub(crate) const PROGRESS: &str = "notifications/progress";
     pub(crate) const TOOLS_CHANGED: &str = "notifications/tools/list_changed";
     pub(crate) const LISTEN: &str = "subscriptions/listen";
+    pub(crate) const TASK_GET: &str = "tasks/get";
+    pub(crate) const TASK_NEWS: &str = "notifications/tasks";
     pub(crate) const TASK_RESULT: &str = "tasks/result";
     pub(crate) const PING: &str = "ping";
 }
 
 pub(crate) mod meta {
     pub(crate) const VERSION: &str = "io.modelcontextprotocol/protocolVersion";
+    pub(crate) const CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
     pub(crate) const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";
     pub(crate) const PROGRESS_TOKEN: &str = "progressToken";
 }

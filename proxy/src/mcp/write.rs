@@ -1,10 +1,17 @@
 //! The few messages that the proxy writes itself.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
-use ferrule_engine::{Decision, json::quote};
-use serde_json::json;
+use ferrule_engine::{
+    Decision,
+    json::{Json, quote},
+};
+use serde_json::{Value, json};
 
 use super::{Id, method};
+
+const REFUSED: i64 = -31000;
 
 pub(crate) fn request(id: &Id, method: &str, params: &str) -> Bytes {
     let id = id.to_json();
@@ -20,17 +27,28 @@ pub(crate) fn cancellation(id: &Id, reason: &str) -> Bytes {
     notification(method::CANCELLED, &params)
 }
 
-/// A refusal is a tool result, not a protocol error, so that the model reads it and adapts.
-pub(crate) fn refused_call(id: &Id, decision: &Decision, modern: bool) -> Bytes {
-    let mut result = json!({
-        "content": [{"type": "text", "text": decision.message}],
-        "isError": true,
-        "_meta": {"dev.ferrule/decision": decision},
-    });
-    if let Some(result) = result.as_object_mut().filter(|_| modern) {
-        result.insert("resultType".into(), "complete".into());
-    }
+pub(crate) fn result(id: &Id, result: &Value) -> Bytes {
     format!(r#"{{"jsonrpc":"2.0","id":{},"result":{result}}}"#, id.to_json()).into()
+}
+
+/// A tool call is refused with a result, not an error, so that the model reads it and adapts.
+pub(crate) fn refusal(id: &Id, is_tool_call: bool, decision: &Decision, modern: bool) -> Bytes {
+    let about = json!({"dev.ferrule/decision": decision});
+    if !is_tool_call {
+        let error = json!({"code": REFUSED, "message": decision.message, "data": about});
+        return format!(r#"{{"jsonrpc":"2.0","id":{},"error":{error}}}"#, id.to_json()).into();
+    }
+    let mut refusal = json!({"content": [{"type": "text", "text": decision.message}], "isError": true, "_meta": about});
+    if let Some(refusal) = refusal.as_object_mut().filter(|_| modern) {
+        refusal.insert("resultType".into(), "complete".into());
+    }
+    result(id, &refusal)
+}
+
+pub(crate) fn object<'a>(members: impl Iterator<Item = (Cow<'a, str>, Json<'a>)>) -> String {
+    let members: Vec<String> =
+        members.map(|(key, value)| format!("{}:{}", quote(&key), value.text())).collect();
+    format!("{{{}}}", members.join(","))
 }
 
 pub(crate) fn array<T: AsRef<[u8]>>(items: &[T]) -> Bytes {

@@ -46,7 +46,7 @@ pub(crate) async fn serve(
     };
     let finish = async {
         let settled = async {
-            while !(reader.is_finished() && wire.session().is_decided()) {
+            while !(reader.is_finished() && wire.session().undecided().is_empty()) {
                 tokio::time::sleep(TICK / 25).await;
             }
         };

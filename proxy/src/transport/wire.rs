@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use tokio::sync::mpsc;
 
 use super::{Received, bridge::Bridge, child::Child, upstream::Upstream};
@@ -52,7 +53,7 @@ impl Wire {
             Target::Url(upstream) => Link::Bridge(Bridge::new(upstream.clone(), inlet.clone())),
         };
         let wire = Arc::new(Self { inlet, link });
-        tokio::spawn(time_out_silent_requests(Arc::downgrade(&wire)));
+        tokio::spawn(attend(Arc::downgrade(&wire), wire.inlet.session.clone()));
         (wire, outbound)
     }
 
@@ -85,6 +86,9 @@ impl Wire {
     /// Ends the server process or the upstream session, once open requests have had `grace` to
     /// finish. A later frame would start it afresh and greet it as the client did.
     pub(super) async fn stop(&self, grace: Duration) -> Option<u8> {
+        self.inlet
+            .fail(&self.session().undecided(), &Fault::unreachable("the session has ended"))
+            .await;
         match &self.link {
             Link::Child(child) => child.stop(grace).await,
             Link::Bridge(bridge) => {
@@ -99,12 +103,29 @@ impl Peers for Wire {
     async fn to_server(&self, request: Cleared) {
         self.send(request).await;
     }
+
+    fn to_client(&self, request: Bytes) {
+        let inlet = self.inlet.clone();
+        tokio::spawn(async move { inlet.pass(Outbound::Frame(Delivery::new(request))).await });
+    }
 }
 
-async fn time_out_silent_requests(wire: Weak<Wire>) {
+/// Does for a wire what no frame sets off: refusals to the server, news of the list, time-outs.
+async fn attend(wire: Weak<Wire>, session: Arc<Session>) {
+    let mut list_changes = session.gate.list_changes();
     loop {
-        tokio::time::sleep(TICK).await;
+        let _ = tokio::time::timeout(TICK, session.until_owing()).await;
         let Some(wire) = wire.upgrade() else { return };
+        for refusal in session.take_owed() {
+            let _ =
+                tokio::time::timeout(session.gate.limits.call_timeout, wire.send(refusal)).await;
+        }
+        if list_changes.has_changed().unwrap_or(false) {
+            list_changes.mark_unchanged();
+            for notice in session.list_change_notices(None) {
+                wire.inlet.pass(Outbound::Frame(notice)).await;
+            }
+        }
         let overdue = wire.session().overdue(false);
         wire.inlet.fail(&overdue, &Fault::timeout(wire.session().gate.limits.call_timeout)).await;
         for request in overdue {

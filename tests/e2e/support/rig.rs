@@ -8,7 +8,12 @@ use super::server::Incoming;
 use super::{Client, Home, Proxy, Route, Server};
 
 /// `echo` is allowed, `erase` denied, `publish` needs approval, and no other tool is named.
-const POLICY: &str = "allowed_tools: [echo]\ndenied_tools: [erase]\napproval_required: [publish]\n";
+const POLICY: &str = "
+allowed_tools: [echo]
+denied_tools: [erase]
+approval_required: [publish]
+approvals: {hold_seconds: 0}
+";
 
 pub(crate) struct Setup {
     route: Route,

@@ -7,13 +7,13 @@ mod streams;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use http::{HeaderMap, HeaderValue, Method, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, Uri};
 pub(super) use old_transport::{is_offered as offers_old_transport, may_be_old_transport};
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::AbortHandle, time::timeout};
 
 use super::{
-    upstream::{JSON, Upstream},
+    upstream::{self, Upstream},
     wire::{Inlet, TICK},
 };
 use crate::{
@@ -121,11 +121,7 @@ impl Bridge {
             true => cleared.headers.clone(),
             false => self.session_headers(),
         };
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(JSON));
-        headers.insert(
-            header::ACCEPT,
-            HeaderValue::from_static("application/json, text/event-stream"),
-        );
+        upstream::add_post_headers(&mut headers);
         headers
     }
 

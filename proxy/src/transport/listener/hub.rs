@@ -9,12 +9,12 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use super::{
-    respond::{self, Body, Responder},
+    respond::{self, Aside, Body, Responder},
     room::{Room, Seat},
     shared_ids::StandIns,
 };
 use crate::{
-    gate::{Admission, Arrival, Gate, Outcome, Request, Session},
+    gate::{Admission, Arrival, Cleared, Gate, Outcome, Peers, Request, Session},
     mcp::{Fault, FaultKind, Frame, Id, Message, Sender, Skim, method, mirror, write},
     transport::{Target, sse, upstream::EVENT_STREAM},
 };
@@ -203,6 +203,21 @@ fn unknown_session() -> Response<Body> {
     respond::refusal(StatusCode::NOT_FOUND, "its session has ended or never was; initialize again")
 }
 
+struct RoomPeers<'a> {
+    room: &'a Room,
+    aside: Aside,
+}
+
+impl Peers for RoomPeers<'_> {
+    async fn to_server(&self, request: Cleared) {
+        self.room.wire.send(request).await;
+    }
+
+    fn to_client(&self, request: Bytes) {
+        self.aside.put(request);
+    }
+}
+
 /// Returns whether the client was given a result.
 async fn serve_post(
     room: &Arc<Room>,
@@ -212,11 +227,9 @@ async fn serve_post(
     mut responder: Responder,
 ) -> bool {
     let (mut seat, session) = (room.seat(), room.wire.session());
-    let admission = tokio::select! {
-        biased;
-        admission = session.admit(frame, Arrival::Http { headers, last_hop: true }, &*room.wire) => admission,
-        () = responder.gone() => Admission::Nothing,
-    };
+    let peers = RoomPeers { room, aside: Aside::default() };
+    let admission = session.admit(frame, Arrival::Http { headers, last_hop: true }, &peers);
+    let admission = responder.attend(admission, &peers.aside).await;
     let cleared = match admission {
         Admission::Forward(cleared) => cleared,
         Admission::Answer(answer, status) => {

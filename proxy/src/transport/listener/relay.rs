@@ -2,7 +2,7 @@
 //! are the server's own.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -16,13 +16,13 @@ use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::respond::{self, Responder};
+use super::respond::{self, Aside, Responder};
 use crate::{
     gate::{Admission, Arrival, Cleared, Gate, Inbound, Outcome, Peers, Request, Session},
     mcp::{Fault, Id, mirror, write},
     transport::{
         Received, bridge, sse,
-        upstream::{EVENT_STREAM, Events, Upstream, has_type, read_body},
+        upstream::{self, EVENT_STREAM, Events, Upstream, has_type, read_body},
         wire::through_gate,
     },
 };
@@ -36,8 +36,12 @@ pub(super) struct Relay {
     upstream: Arc<Upstream>,
     /// A legacy session's cancellations and resumed answers come in other exchanges.
     sessions: Mutex<HashMap<HeaderValue, Arc<Session>>>,
+    form_sessions: FormSessions,
     open_posts: AtomicUsize,
 }
+
+/// The sessions whose client can put a form to its user, which only `initialize` says.
+type FormSessions = Mutex<HashSet<HeaderValue>>;
 
 /// The server speaks only HTTP+SSE, which cannot be relayed. The request is still unanswered.
 pub(super) struct OldTransport(pub(super) Responder);
@@ -47,6 +51,8 @@ struct Exchange<'a> {
     upstream: &'a Upstream,
     session: Arc<Session>,
     client_headers: &'a HeaderMap,
+    aside: Aside,
+    form_sessions: &'a FormSessions,
 }
 
 enum Ending {
@@ -60,7 +66,13 @@ enum Ending {
 
 impl Relay {
     pub(super) fn new(gate: Arc<Gate>, upstream: Arc<Upstream>) -> Self {
-        Self { gate, upstream, sessions: Mutex::default(), open_posts: AtomicUsize::new(0) }
+        Self {
+            gate,
+            upstream,
+            sessions: Mutex::default(),
+            form_sessions: Mutex::default(),
+            open_posts: AtomicUsize::new(0),
+        }
     }
 
     pub(super) async fn post(
@@ -123,18 +135,27 @@ impl Relay {
             Some(id) => sessions.get(id).cloned().unwrap_or_else(fresh),
             None => fresh(),
         };
-        Exchange { upstream: &self.upstream, session, client_headers }
+        if client_headers
+            .get(mirror::SESSION)
+            .is_some_and(|id| self.form_sessions.lock().contains(id))
+        {
+            session.assume_client_shows_forms();
+        }
+        Exchange {
+            upstream: &self.upstream,
+            session,
+            client_headers,
+            aside: Aside::default(),
+            form_sessions: &self.form_sessions,
+        }
     }
 }
 
 impl Exchange<'_> {
     async fn post(&self, frame: Bytes, mut responder: Responder) -> Result<(), OldTransport> {
         let arrival = Arrival::Http { headers: self.client_headers, last_hop: false };
-        let admission = tokio::select! {
-            biased;
-            admission = self.session.admit(frame, arrival, self) => admission,
-            () = responder.gone() => Admission::Nothing,
-        };
+        let admission =
+            responder.attend(self.session.admit(frame, arrival, self), &self.aside).await;
         match admission {
             Admission::Forward(cleared) => return self.forward(cleared, responder).await,
             Admission::Answer(answer, status) => {
@@ -223,10 +244,21 @@ impl Exchange<'_> {
     ) -> Ending {
         let (head, body) = response.into_parts();
         let headers = end_to_end(head.headers, &[]);
+        if let Some(id) = headers.get(mirror::SESSION).filter(|_| self.session.client_shows_forms())
+        {
+            let mut known = self.form_sessions.lock();
+            if known.len() >= MAX_TRACKED_SESSIONS {
+                known.clear();
+            }
+            // A copy, as the value keeps the whole read buffer alive.
+            known.extend(HeaderValue::from_bytes(id.as_bytes()));
+        }
         if head.status.is_success() && has_type(&headers, EVENT_STREAM) {
             responder.headers = headers;
             responder.begin_stream();
-            return self.pass_events(Events::new(body, self.limit()), responder, resumable).await;
+            return self
+                .pass_events(Events::new(body, self.limit()), requests, responder, resumable)
+                .await;
         }
         let body = tokio::select! {
             biased;
@@ -264,13 +296,24 @@ impl Exchange<'_> {
     async fn pass_events(
         &self,
         mut events: Events,
+        requests: &[Request],
         responder: &mut Responder,
         resumable: &mut bool,
     ) -> Ending {
+        let mut list_changes = self.session.gate.list_changes();
         loop {
+            for refusal in self.session.take_owed() {
+                Box::pin(self.to_server(refusal)).await;
+            }
             let event = tokio::select! {
                 biased;
                 event = events.next() => event,
+                Ok(()) = list_changes.changed() => {
+                    for notice in self.session.list_change_notices(Some(requests)) {
+                        responder.event(sse::message(notice.frame)).await;
+                    }
+                    continue;
+                }
                 () = responder.gone() => return Ending::ClientGone,
             };
             let Some(mut event) = event else { return Ending::StreamEnded };
@@ -334,12 +377,18 @@ impl Exchange<'_> {
 }
 
 impl Peers for Exchange<'_> {
+    fn to_client(&self, request: Bytes) {
+        self.aside.put(request);
+    }
+
     async fn to_server(&self, request: Cleared) {
         let mut headers = self.forwarded_headers();
         remove_where(&mut headers, |name| {
             name.as_str().starts_with("mcp-") && name != mirror::SESSION && name != mirror::VERSION
         });
+        headers.remove("last-event-id");
         headers.extend(request.headers.clone());
+        upstream::add_post_headers(&mut headers);
         let asked = async {
             let response = self.upstream.post(&self.upstream.url, headers, &request).await?;
             if has_type(response.headers(), EVENT_STREAM) {

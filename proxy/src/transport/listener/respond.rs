@@ -16,6 +16,7 @@ use tokio::{
 };
 
 use crate::{
+    gate::Admission,
     mcp::{Fault, Id},
     transport::{
         sse,
@@ -23,6 +24,9 @@ use crate::{
         wire::QUEUE,
     },
 };
+
+/// Some hosts give up on a response that has not begun after a minute.
+const FIRST_BYTE_WITHIN: Duration = Duration::from_secs(55);
 
 pub(super) enum Body {
     Whole(Option<Bytes>),
@@ -97,6 +101,16 @@ pub(super) struct Responder {
     pub(super) headers: HeaderMap,
 }
 
+/// A request of the proxy's own for the client, on its way to the response's stream.
+#[derive(Default)]
+pub(super) struct Aside(parking_lot::Mutex<Option<Bytes>>);
+
+impl Aside {
+    pub(super) fn put(&self, request: Bytes) {
+        *self.0.lock() = Some(request);
+    }
+}
+
 enum Stage {
     Unanswered(oneshot::Sender<Response<Body>>),
     Streaming(mpsc::Sender<Bytes>),
@@ -117,6 +131,28 @@ impl Responder {
         match &mut self.stage {
             Stage::Unanswered(sender) => sender.closed().await,
             Stage::Streaming(events) => events.closed().await,
+        }
+    }
+
+    /// Waits for the gate, passing on what it asks of the client meanwhile.
+    pub(super) async fn attend(
+        &mut self,
+        admission: impl Future<Output = Admission>,
+        aside: &Aside,
+    ) -> Admission {
+        let mut admission = std::pin::pin!(admission);
+        loop {
+            // Only the admission fills the aside, and it has just been polled: no waker is needed.
+            let asked =
+                std::future::poll_fn(|_| aside.0.lock().take().map_or(Poll::Pending, Poll::Ready));
+            let silent = !self.is_streaming();
+            tokio::select! {
+                biased;
+                admission = &mut admission => return admission,
+                request = asked => self.event(sse::message(request)).await,
+                () = self.gone() => return Admission::Nothing,
+                () = sleep(FIRST_BYTE_WITHIN), if silent => self.begin_stream(),
+            }
         }
     }
 

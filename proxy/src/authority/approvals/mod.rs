@@ -1,0 +1,239 @@
+//! Requests for approval. There is one file for each exact call of an agent, so a repeat finds the
+//! same request, from any proxy and after a restart.
+
+mod seal;
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use ferrule_engine::{Decision, Digest, Method, json::Json, redact};
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::store::{self, Error, Folder};
+use crate::Home;
+
+const MAX_OPEN: usize = 1000;
+const MAX_ARGUMENT_BYTES: usize = 4 << 20;
+/// How long a request stays listed after it has expired. The journal keeps it for good.
+const KEPT_AFTER_EXPIRY: SignedDuration = SignedDuration::from_hours(24);
+
+pub struct Inbox(Folder);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Pending,
+    Approved,
+    Rejected,
+    Used,
+    Expired,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Approval {
+    pub id: String,
+    pub status: Status,
+    pub agent: String,
+    pub run: String,
+    pub server: String,
+    pub method: Method,
+    pub tool: String,
+    pub request_hash: Digest,
+    /// Why the policy asks.
+    pub reason: String,
+    pub created_at: Timestamp,
+    pub expires_at: Timestamp,
+    pub verdict: Option<Verdict>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Verdict {
+    pub approved: bool,
+    pub by: String,
+    pub note: Option<String>,
+}
+
+/// A call that needs approval.
+pub(crate) struct Petition<'a> {
+    pub(crate) identity: &'a crate::gate::Identity,
+    pub(crate) method: Method,
+    pub(crate) tool: &'a str,
+    pub(crate) arguments: Json<'a>,
+    pub(crate) decision: &'a Decision,
+    pub(crate) lasts: Duration,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Pending => "pending",
+            Self::Approved => "approved",
+            Self::Rejected => "rejected",
+            Self::Used => "used",
+            Self::Expired => "expired",
+        }
+    }
+}
+
+impl Approval {
+    fn is_live(&self) -> bool {
+        self.status != Status::Used && Timestamp::now() < self.expires_at
+    }
+}
+
+impl Inbox {
+    pub fn new(home: &Home) -> Self {
+        Self(Folder::new(home, "approvals"))
+    }
+
+    /// Oldest first.
+    pub fn all(&self) -> Result<Vec<Approval>, Error> {
+        let mut all: Vec<Approval> = self
+            .0
+            .files()?
+            .iter()
+            .filter_map(|path| read(path).transpose())
+            .collect::<Result<_, _>>()?;
+        all.sort_by_key(|approval| approval.created_at);
+        Ok(all)
+    }
+
+    /// All of the call's arguments, with credentials masked. They are kept only until the verdict.
+    pub fn arguments(&self, approval: &Approval) -> Result<Option<Box<RawValue>>, Error> {
+        match approval.status {
+            Status::Pending => seal::open(&self.0, &self.sealed_path(approval)),
+            _ => Ok(None),
+        }
+    }
+
+    /// The first verdict stands. `record` puts it on record before it takes effect.
+    pub fn decide(
+        &self,
+        id: &str,
+        verdict: Verdict,
+        record: impl FnOnce(&Approval) -> Result<(), String>,
+    ) -> Result<Approval, Error> {
+        let _lock = self.0.lock()?;
+        let found = self.all()?.into_iter().find(|approval| approval.id == id);
+        let mut approval = found.ok_or_else(|| {
+            Error::Refused("no request has that id; see `ferrule approval list`".into())
+        })?;
+        if approval.status != Status::Pending {
+            return Err(Error::NotPending { id: approval.id, status: approval.status.name() });
+        }
+        approval.status = if verdict.approved { Status::Approved } else { Status::Rejected };
+        approval.verdict = Some(Verdict {
+            note: verdict.note.map(|note| redact::text(&note).into_owned()),
+            ..verdict
+        });
+        record(&approval).map_err(Error::Refused)?;
+        store::write(&self.path(&approval), &approval)?;
+        let _ = fs::remove_file(self.sealed_path(&approval));
+        Ok(approval)
+    }
+
+    /// Joins the request for this call, or opens one. An approved request comes back as
+    /// [`Status::Approved`] to one caller only: it is used up by then.
+    pub(crate) fn claim(&self, petition: &Petition<'_>) -> Result<Approval, Error> {
+        let _lock = self.0.lock()?;
+        let path = self.path_of(&petition.identity.agent, petition.decision.request_hash);
+        match read(&path)?.filter(Approval::is_live) {
+            Some(approval) if approval.status == Status::Approved => {
+                store::write(&path, &Approval { status: Status::Used, ..approval.clone() })
+                    .map(|()| approval)
+            }
+            Some(approval) => Ok(approval),
+            None => self.open(petition),
+        }
+    }
+
+    /// Makes a claimed approval good again, since its call is known not to have been sent.
+    pub(crate) fn give_back(&self, claimed: &Approval) -> Result<(), Error> {
+        let _lock = self.0.lock()?;
+        match read(&self.path(claimed))? {
+            Some(current) if current.id == claimed.id => store::write(&self.path(claimed), claimed),
+            _ => Ok(()),
+        }
+    }
+
+    /// What has become of a request. One that another has replaced was used.
+    pub(crate) fn status(&self, approval: &Approval) -> Result<Status, Error> {
+        let current = read(&self.path(approval))?.filter(|current| current.id == approval.id);
+        Ok(current.map_or(Status::Used, |current| current.status))
+    }
+
+    fn open(&self, petition: &Petition<'_>) -> Result<Approval, Error> {
+        if petition.arguments.text().len() > MAX_ARGUMENT_BYTES {
+            return Err(Error::Refused(format!(
+                "a person cannot be asked to read over {} MiB of arguments",
+                MAX_ARGUMENT_BYTES >> 20
+            )));
+        }
+        if self.tidy()? >= MAX_OPEN {
+            return Err(Error::Refused(format!(
+                "{MAX_OPEN} requests for approval are open already"
+            )));
+        }
+        let (identity, now) = (petition.identity, Timestamp::now());
+        let approval = Approval {
+            id: crate::id::new("apr").map_err(Error::Refused)?,
+            status: Status::Pending,
+            agent: identity.agent.clone(),
+            run: identity.run.clone(),
+            server: identity.server.clone(),
+            method: petition.method,
+            tool: redact::text(petition.tool).into_owned(),
+            request_hash: petition.decision.request_hash,
+            reason: petition.decision.reasons_for_approval(),
+            created_at: now,
+            expires_at: now.saturating_add(petition.lasts).unwrap_or(now),
+            verdict: None,
+        };
+        seal::write(
+            &self.0,
+            &self.sealed_path(&approval),
+            &redact::for_approval(petition.arguments),
+        )?;
+        store::write(&self.path(&approval), &approval).map(|()| approval)
+    }
+
+    /// Removes what has expired, and counts the pending requests.
+    fn tidy(&self) -> Result<usize, Error> {
+        let all = self.all()?;
+        for over in all.iter().filter(|approval| !approval.is_live()) {
+            let _ = fs::remove_file(self.sealed_path(over));
+            if all.len() > MAX_OPEN
+                || Timestamp::now().duration_since(over.expires_at) > KEPT_AFTER_EXPIRY
+            {
+                let _ = fs::remove_file(self.path(over));
+            }
+        }
+        Ok(all.iter().filter(|approval| approval.status == Status::Pending).count())
+    }
+
+    fn path(&self, approval: &Approval) -> PathBuf {
+        self.path_of(&approval.agent, approval.request_hash)
+    }
+
+    fn path_of(&self, agent: &str, request: Digest) -> PathBuf {
+        self.0.path_for(&[agent.as_bytes(), &request.0])
+    }
+
+    fn sealed_path(&self, approval: &Approval) -> PathBuf {
+        self.path(approval).with_extension("sealed")
+    }
+}
+
+fn read(path: &Path) -> Result<Option<Approval>, Error> {
+    Ok(store::read(path)?.map(|approval: Approval| match approval.status {
+        Status::Pending | Status::Approved if !approval.is_live() => {
+            Approval { status: Status::Expired, ..approval }
+        }
+        _ => approval,
+    }))
+}

@@ -1,0 +1,81 @@
+//! The policy's file, and the policy that was last good in it.
+
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use ferrule_engine::{
+    Policy,
+    document::{self, Document},
+};
+use parking_lot::{Mutex, RwLock};
+
+use super::store::{Stamp, stamp};
+
+pub fn read(path: &Path) -> Result<Document, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(document::MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read the policy {}: {error}", path.display()))?;
+    Ok(Document::decode(&bytes))
+}
+
+/// The error is ready for a terminal.
+pub fn load(path: &Path) -> Result<Policy, String> {
+    let document = read(path)?;
+    Policy::compile(&document).map_err(|problem| {
+        format!("the policy is not valid\n{}", document.render(&path.to_string_lossy(), &problem))
+    })
+}
+
+pub(crate) struct PolicyFile {
+    path: PathBuf,
+    policy: RwLock<Arc<Policy>>,
+    /// As it was when last loaded, and when last looked at. `None` for a pipe, which reads once.
+    stamps: Option<Mutex<(Stamp, Stamp)>>,
+}
+
+pub(crate) enum Reload {
+    Loaded(Arc<Policy>),
+    Failed(String),
+}
+
+impl PolicyFile {
+    pub(crate) fn open(path: &Path) -> Result<Self, String> {
+        let stamps = path.is_file().then(|| Mutex::new((stamp(path), None)));
+        Ok(Self { path: path.into(), policy: RwLock::new(Arc::new(load(path)?)), stamps })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        self.policy.read().clone()
+    }
+
+    /// A change counts once the file looks the same twice running. Half a file can be a valid
+    /// policy that lacks its denials.
+    pub(super) fn reload_if_changed(&self) -> Option<Reload> {
+        let (loaded, seen) = &mut *self.stamps.as_ref()?.lock();
+        let current = stamp(&self.path);
+        if std::mem::replace(seen, current) != current || current == *loaded {
+            return None;
+        }
+        let policy = load(&self.path);
+        if stamp(&self.path) != current {
+            return None;
+        }
+        *loaded = current;
+        Some(match policy {
+            Ok(policy) => {
+                *self.policy.write() = Arc::new(policy);
+                Reload::Loaded(self.policy())
+            }
+            Err(why) => Reload::Failed(why),
+        })
+    }
+}

@@ -1,0 +1,207 @@
+//! Asking the engine about one call, and telling it how the call ended.
+
+use std::{sync::Arc, time::Instant};
+
+use ferrule_engine::{
+    Call, Completion, Decision, Effect, Ending, Method, Permit, Policy, Reason, Release,
+    Settlement, Situation,
+};
+
+use super::{Gate, Outcome, record::OutcomeRecord};
+use crate::{
+    authority::{
+        self,
+        approvals::{Approval, Petition, Status},
+    },
+    log::note,
+};
+
+/// A permitted call that is on record and may now be forwarded.
+pub(super) struct Ticket {
+    permit: Permit,
+    pub(super) method: Method,
+    /// The policy that permitted it also judges its result.
+    policy: Arc<Policy>,
+    approval: Option<Approval>,
+    seq: u64,
+    started: Instant,
+}
+
+pub(super) enum Ruling {
+    Forward(Box<Ticket>),
+    Refuse(Box<Decision>),
+    Pending(Box<Decision>, Box<Approval>),
+}
+
+impl Gate {
+    /// Decides a call, with whatever approval it has by now, and records the decision.
+    pub(super) fn decide(&self, call: &Call<'_>) -> Ruling {
+        let policy = self.authority.policy();
+        let mut decision = match self.ask_engine(&policy, call, false) {
+            Err(decision) if decision.effect == Effect::Approve => decision,
+            ruling => return self.put_on_record(policy, call, ruling, None),
+        };
+        let (identity, lasts) = (&self.identity, policy.approvals().expires);
+        let petition = Petition {
+            identity,
+            method: call.method,
+            tool: call.name,
+            arguments: call.arguments,
+            decision: &decision,
+            lasts,
+        };
+        let approval = match self.authority.inbox.claim(&petition) {
+            Ok(approval) => approval,
+            Err(error) => return self.refuse(call, unavailable(&decision, &error)),
+        };
+        decision.approval_id = Some(approval.id.clone());
+        match approval.status {
+            Status::Approved => {
+                let ruling = self.ask_engine(&policy, call, true);
+                self.put_on_record(policy, call, ruling, Some(approval))
+            }
+            Status::Rejected => {
+                let note = approval
+                    .verdict
+                    .and_then(|verdict| verdict.note)
+                    .map(|note| format!(": {}", note.trim_end_matches('.')));
+                let message = format!(
+                    "A person rejected this call{}. Do not repeat it.",
+                    note.unwrap_or_default()
+                );
+                self.refuse(call, decision.overruled(Reason::ApprovalRejected, message))
+            }
+            _ => {
+                decision.message += " It is pending and has not run: tell the user, and repeat exactly this call once they have approved it.";
+                self.record_call(call, &decision);
+                Ruling::Pending(decision, Box::new(approval))
+            }
+        }
+    }
+
+    pub(super) fn refuse(&self, call: &Call<'_>, decision: Box<Decision>) -> Ruling {
+        self.record_call(call, &decision);
+        Ruling::Refuse(decision)
+    }
+
+    /// Records the outcome, and returns what of the result may go to the client.
+    pub(super) fn settle(&self, ticket: Ticket, outcome: Outcome, ending: Ending<'_>) -> Release {
+        let Ticket { permit, policy, approval, seq, started, .. } = ticket;
+        let duration_us = started.elapsed().as_micros() as u64;
+        let Settlement { findings, release } =
+            self.complete(&policy, |at| policy.settle(permit, ending, at));
+        let result_bytes = match ending {
+            Ending::Answered(result) | Ending::InputRequired { result, .. } => result.text().len(),
+            _ => 0,
+        };
+        let outcome =
+            if matches!(release, Release::Withheld(_)) { Outcome::Withheld } else { outcome };
+        self.append(
+            "outcome",
+            &OutcomeRecord { call: seq, outcome, duration_us, result_bytes, findings: &findings },
+        );
+        self.give_back(approval.filter(|_| outcome == Outcome::NotSent));
+        release
+    }
+
+    pub(super) fn complete(
+        &self,
+        policy: &Policy,
+        settle: impl FnOnce(&mut Completion<'_>) -> Settlement,
+    ) -> Settlement {
+        let mut state = self.authority.state(policy);
+        let settlement = settle(&mut Completion {
+            now: authority::now(),
+            run: &mut state.run,
+            agent_state: &mut state.agent,
+        });
+        if let Err(error) = state.save() {
+            note!("{error}");
+        }
+        settlement
+    }
+
+    fn ask_engine(
+        &self,
+        policy: &Policy,
+        call: &Call<'_>,
+        approved: bool,
+    ) -> Result<Permit, Box<Decision>> {
+        let definition =
+            (call.method == Method::CallTool).then(|| self.definition(call.name)).flatten();
+        let mut state = self.authority.state(policy);
+        let mut situation = Situation {
+            now: authority::now(),
+            agent: &self.identity.agent,
+            run: &mut state.run,
+            agent_state: &mut state.agent,
+            definition: definition
+                .as_ref()
+                .map(|definition| (&definition.tool, definition.standing())),
+            approved,
+            own_files: &self.authority.own_files,
+        };
+        let ruling = policy.decide(call, &mut situation);
+        match (state.save(), ruling) {
+            (Err(error), Ok(permit)) => {
+                let refusal = unavailable(permit.decision(), &error);
+                self.complete(policy, |at| policy.settle(permit, Ending::Withdrawn, at));
+                Err(refusal)
+            }
+            (_, ruling) => ruling,
+        }
+    }
+
+    fn put_on_record(
+        &self,
+        policy: Arc<Policy>,
+        call: &Call<'_>,
+        ruling: Result<Permit, Box<Decision>>,
+        approval: Option<Approval>,
+    ) -> Ruling {
+        let approval_id = approval.as_ref().map(|approval| approval.id.clone());
+        let refusal = match ruling {
+            Err(refusal) => self.refuse(call, Box::new(Decision { approval_id, ..*refusal })),
+            Ok(mut permit) => {
+                approval_id.into_iter().for_each(|id| permit.note_approval(id));
+                if let Some(seq) = self.record_call(call, permit.decision()) {
+                    return Ruling::Forward(Box::new(Ticket {
+                        permit,
+                        method: call.method,
+                        policy,
+                        approval,
+                        seq,
+                        started: Instant::now(),
+                    }));
+                }
+                let message = "The call was not run, because Ferrule cannot write its journal. Tell the user.";
+                let refusal = permit.decision().overruled(Reason::JournalUnavailable, message);
+                self.complete(&policy, |at| policy.settle(permit, Ending::Withdrawn, at));
+                Ruling::Refuse(refusal)
+            }
+        };
+        self.give_back(approval);
+        refusal
+    }
+
+    /// An approval is used by a call that may have run, and by no other.
+    fn give_back(&self, approval: Option<Approval>) {
+        if let Some(Err(error)) = approval.map(|approval| self.authority.inbox.give_back(&approval))
+        {
+            note!("{error}");
+        }
+    }
+}
+
+/// Paths under `FERRULE_HOME` are for the person, not for the model.
+fn unavailable(decision: &Decision, error: &authority::Error) -> Box<Decision> {
+    note!("a call was refused: {error}");
+    let why = match error {
+        authority::Error::Refused(why) => why,
+        _ => "Ferrule cannot use its stored state",
+    };
+    decision.overruled(
+        Reason::StateUnavailable,
+        format!("The call was not run, because {why}. Tell the user."),
+    )
+}

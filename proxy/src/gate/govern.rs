@@ -1,0 +1,208 @@
+//! A request that the policy governs: reading it as a call, and holding it while a person decides.
+
+use std::{borrow::Cow, collections::HashMap, time::Duration};
+
+use ferrule_engine::{
+    Call, Decision, Digest, Method, Reason, Via,
+    json::{Json, Kind, Strictness},
+};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::{
+    Arrival, Cleared, Gate, Peers, Request, Session,
+    admit::Stop,
+    decide::{Ruling, Ticket},
+    session::Purpose,
+};
+use crate::{
+    authority::approvals::{Approval, Status},
+    limits::MAX_NAME_BYTES,
+    log::note,
+    mcp::{Fault, FaultKind, Field, Message, mirror, write},
+};
+
+const VERDICT_CHECK: Duration = Duration::from_millis(50);
+
+/// The one call that waits on each request for approval. Dropping a sender ends its wait.
+#[derive(Default)]
+pub(super) struct Holds(Mutex<HashMap<Digest, oneshot::Sender<()>>>);
+
+/// One message on its way in.
+pub(super) struct Entry<'a, P> {
+    pub(super) message: &'a Message<'a>,
+    pub(super) request: Option<&'a Request>,
+    pub(super) arrival: Arrival<'a>,
+    pub(super) peers: &'a P,
+    /// Holding one call would hold the rest of its batch.
+    pub(super) in_batch: bool,
+}
+
+impl Session {
+    /// With the ticket comes the message's new text, if the proxy had to take something out.
+    pub(super) async fn govern(
+        &self,
+        method: Method,
+        entry: &Entry<'_, impl Peers>,
+        cleared: &mut Cleared,
+    ) -> Result<(Box<Ticket>, Option<Vec<u8>>), Stop> {
+        let (gate, message) = (&self.gate, entry.message);
+        let (name, arguments) = read_call(method, message)?;
+        // Without `_meta`, which differs from one repeat to the next.
+        let located =
+            (method == Method::ReadResource).then(|| format!(r#"{{"uri":{}}}"#, arguments.text()));
+        let located = located.as_ref().map(|text| Json::parse(text.as_bytes(), Strictness::STRICT));
+        let arguments = located.transpose().map_err(Fault::from)?.unwrap_or(arguments);
+        if method == Method::CallTool {
+            self.check_against_definition(&name, entry, cleared).await?;
+        }
+        let without_own_answer = gate.take_own_answer(message);
+        let says_it_resumes = message
+            .field(Field::RequestState)
+            .or(message.field(Field::InputResponses).map(|_| Json::NULL));
+        let resumes = says_it_resumes.filter(|_| without_own_answer.is_none());
+        let call = Call { method, server: &gate.identity.server, name: &name, arguments, resumes };
+        let mut ruling = gate.decide(&call);
+
+        if let Ruling::Pending(decision, approval) = &ruling {
+            note!("`{name}` waits for approval: ferrule approval approve {}", approval.id);
+            let approvals = gate.authority.policy().approvals();
+            if let Some(request) = entry.request.filter(|_| !entry.in_batch) {
+                if approvals.via == Via::Elicitation && without_own_answer.is_none() {
+                    self.elicit(request, approval, arguments, entry)?;
+                }
+                let status = self
+                    .unless_cancelled(Some(request), gate.verdict_on(approval, approvals.hold))
+                    .await?;
+                ruling = match status {
+                    Status::Pending => ruling,
+                    Status::Expired => gate.refuse(&call, expired(decision)),
+                    Status::Approved | Status::Rejected | Status::Used => gate.decide(&call),
+                };
+            }
+        }
+        match (ruling, entry.request) {
+            (Ruling::Forward(ticket), _) => Ok((ticket, without_own_answer)),
+            (Ruling::Refuse(decision) | Ruling::Pending(decision, _), Some(request)) => {
+                Err(Stop::Answer(write::refusal(
+                    &request.id,
+                    method == Method::CallTool,
+                    &decision,
+                    request.modern,
+                )))
+            }
+            (_, None) => Err(Stop::Silently),
+        }
+    }
+
+    /// Fetches the tool's definition if this call needs it, and checks or derives its headers.
+    async fn check_against_definition(
+        &self,
+        tool: &str,
+        entry: &Entry<'_, impl Peers>,
+        cleared: &mut Cleared,
+    ) -> Result<(), Stop> {
+        let (gate, message) = (&self.gate, entry.message);
+        let mut definition = gate.catalog.get(tool);
+        if definition.is_none() {
+            let (policy, server) = (gate.authority.policy(), &gate.identity.server);
+            let for_headers = match entry.arrival {
+                Arrival::Stdio => gate.derives_headers && message.revision().is_some(),
+                Arrival::Http { headers, .. } => mirror::has_params(headers),
+            };
+            if (for_headers || policy.needs_definition(server, tool)) && policy.offers(server, tool)
+            {
+                definition = self
+                    .unless_cancelled(entry.request, self.look_up(tool, message, entry.peers))
+                    .await??;
+            }
+        }
+        let bindings = definition.as_ref().map_or(&[][..], |definition| &definition.bindings);
+        match entry.arrival {
+            Arrival::Stdio if gate.derives_headers => {
+                cleared.headers = mirror::derive(message, bindings)
+            }
+            Arrival::Stdio => {}
+            Arrival::Http { headers, last_hop } => {
+                mirror::check_params(headers, message, bindings, last_hop)?
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for `work`, unless the client cancels the request first.
+    async fn unless_cancelled<T>(
+        &self,
+        request: Option<&Request>,
+        work: impl Future<Output = T>,
+    ) -> Result<T, Stop> {
+        let Some(request) = request else { return Ok(Box::pin(work).await) };
+        let (wanted, withdrawn) = oneshot::channel();
+        self.state.lock().get(request).ok_or(Stop::Silently)?.purpose =
+            Purpose::Undecided(Some(wanted));
+        tokio::select! {
+            biased;
+            _ = withdrawn => Err(Stop::Silently),
+            done = Box::pin(work) => Ok(done),
+        }
+    }
+}
+
+impl Gate {
+    /// A repeat takes over the wait. Its client has likely given up on the earlier call, which
+    /// would otherwise use the approval for a result that nobody reads.
+    async fn verdict_on(&self, approval: &Approval, hold: Duration) -> Status {
+        let (waiting, taken_over) = oneshot::channel();
+        {
+            let mut holds = self.holds.0.lock();
+            holds.retain(|_, waiting| !waiting.is_closed());
+            holds.insert(approval.request_hash, waiting);
+        }
+        let verdict = async {
+            loop {
+                tokio::time::sleep(VERDICT_CHECK).await;
+                match self.authority.inbox.status(approval) {
+                    Ok(Status::Pending) | Err(_) => {}
+                    Ok(status) => return status,
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = taken_over => Status::Pending,
+            status = verdict => status,
+            () = tokio::time::sleep(hold) => Status::Pending,
+        }
+    }
+}
+
+fn expired(decision: &Decision) -> Box<Decision> {
+    decision.overruled(
+        Reason::ApprovalExpired,
+        "Nobody approved this call in time, so it has not run. Ask the user before you repeat it.",
+    )
+}
+
+/// The name that rules pick by, and the arguments or the URI.
+fn read_call<'a>(method: Method, message: &Message<'a>) -> Result<(Cow<'a, str>, Json<'a>), Fault> {
+    let invalid = |why: &str| Fault { kind: FaultKind::InvalidParams, ..Fault::invalid(why) };
+    let is_plain = |name: &Cow<'_, str>| {
+        name.len() <= MAX_NAME_BYTES && name.trim() == name && !name.contains(char::is_control)
+    };
+    if method == Method::ReadResource {
+        let uri = message.field(Field::Uri).filter(|uri| uri.kind() == Kind::String);
+        return Ok((
+            Cow::Borrowed(""),
+            uri.ok_or_else(|| invalid("`params.uri` must be a string"))?,
+        ));
+    }
+    let name = message.text(Field::Name).filter(is_plain);
+    let name = name.ok_or_else(|| {
+        invalid("`params.name` must be a name, with no control characters or outer spaces")
+    })?;
+    match message.field(Field::Arguments) {
+        Some(arguments) if arguments.kind() == Kind::Object => Ok((name, arguments)),
+        None | Some(Json::NULL) => Ok((name, Json::EMPTY_OBJECT)),
+        Some(_) => Err(invalid("`params.arguments` must be an object")),
+    }
+}

@@ -1,0 +1,54 @@
+//! Listing the server's tools on behalf of a call that came before any list.
+
+use std::{sync::Arc, time::Duration};
+
+use ferrule_engine::json::{self, DEEPEST, Json};
+use tokio::time::Instant;
+
+use super::{Peers, Session, catalog::Definition};
+use crate::mcp::{Fault, Field, Frame, Message, Sender, method, write};
+
+const MAX_PAGES: usize = 100;
+/// How long "the server does not list that tool" is believed.
+const ABSENCE_HOLDS: Duration = Duration::from_secs(10);
+
+impl Session {
+    pub(super) async fn look_up(
+        &self,
+        tool: &str,
+        call: &Message<'_>,
+        peers: &impl Peers,
+    ) -> Result<Option<Arc<Definition>>, Fault> {
+        let catalog = &self.gate.catalog;
+        let _turn = catalog.fetching.lock().await;
+        let fresh = catalog.fetched.lock().is_some_and(|at| at.elapsed() < ABSENCE_HOLDS);
+        if fresh || catalog.get(tool).is_some() {
+            return Ok(catalog.get(tool));
+        }
+        let meta = call.field(Field::Meta).into_iter().flat_map(Json::members);
+        let meta =
+            write::object(meta.filter(|(key, _)| key.starts_with("io.modelcontextprotocol/")));
+        let mut cursor = String::new();
+        for _ in 0..MAX_PAGES {
+            let page = self.fetch_page(&format!(r#"{{{cursor}"_meta":{meta}}}"#), peers).await;
+            let page = page.map_err(|fault| {
+                Fault::unreachable(format!("listing its tools failed ({})", fault.message))
+            })?;
+            let page = Frame::read(&page, Sender::Server, DEEPEST)?;
+            match page.messages().first().and_then(|page| page.text(Field::NextCursor)) {
+                Some(next) => cursor = format!(r#""cursor":{},"#, json::quote(&next)),
+                None => break,
+            }
+        }
+        *catalog.fetched.lock() = Some(Instant::now());
+        Ok(catalog.get(tool))
+    }
+
+    async fn fetch_page(&self, params: &str, peers: &impl Peers) -> Result<bytes::Bytes, Fault> {
+        let (request, answer) = self.ask(method::LIST_TOOLS, params)?;
+        let _claim =
+            super::admit::Claim { session: self, request: request.requests.first().cloned() };
+        peers.to_server(request).await;
+        answer.await.map_err(|_| Fault::lost("it went away"))?
+    }
+}

@@ -1,0 +1,43 @@
+//! Following the policy's file and the pins while the proxy runs.
+
+use std::{sync::Arc, time::Duration};
+
+use ferrule_engine::Digest;
+use serde::Serialize;
+
+use super::{Gate, Identity};
+use crate::{
+    authority::policy_file::Reload,
+    log::{self, note},
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+
+#[derive(Serialize)]
+struct PolicyRecord<'a> {
+    #[serde(flatten)]
+    identity: &'a Identity,
+    /// Of the policy in force afterwards.
+    policy_hash: Digest,
+    loaded: bool,
+}
+
+impl Gate {
+    pub(crate) async fn follow_changes(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(LOOK_EVERY).await;
+            self.follow_pins();
+            let Some(reload) = self.authority.reload_if_changed() else { continue };
+            match &reload {
+                Reload::Loaded(policy) => note!("reloaded the policy ({:.12})", policy.hash()),
+                Reload::Failed(why) => {
+                    log::block(&format!("ferrule: the old policy stays in force, since {why}"))
+                }
+            }
+            let (policy_hash, loaded) =
+                (self.authority.policy().hash(), matches!(reload, Reload::Loaded(_)));
+            self.append("policy", &PolicyRecord { identity: &self.identity, policy_hash, loaded });
+            self.reconsider_list();
+        }
+    }
+}
