@@ -76,6 +76,11 @@ fn context(kind: ToolKind, role: Role, text: &str) -> Option<Context> {
     })
 }
 
+/// To a tool that is not known to use the network, `"domain": "finance"` is a word.
+fn could_be_host(text: &str) -> bool {
+    text.contains(['.', ':']) || text.eq_ignore_ascii_case("localhost")
+}
+
 impl Inspection<'_> {
     pub(super) fn content(&mut self, arguments: Json<'_>, own_files: &Guard) {
         let joined =
@@ -118,7 +123,7 @@ impl Inspection<'_> {
         if context == Some(Context::Shell) {
             let targets = shell::network_targets(text);
             leaves = targets.iter().fold(false, |leaves, target| self.target(target, at) | leaves);
-        } else if role == Role::Destination {
+        } else if role == Role::Destination && (kind == ToolKind::Network || could_be_host(text)) {
             self.target(text, at);
         } else if leaves {
             self.mentions(text, kind == ToolKind::Network && role != Role::Path, at);

@@ -12,6 +12,7 @@ use crate::{
 };
 
 const MAX_SCHEMA_BYTES: usize = 1 << 20;
+const MAX_KEYWORDS_LEFT_OUT: usize = 16;
 const MAX_BACKTRACKS: usize = 100_000;
 
 pub struct Tool {
@@ -69,21 +70,37 @@ impl Tool {
 
     /// `None` if the schema cannot be used. References to files and URLs are never followed.
     pub(super) fn validator(&self) -> Option<&Validator<JsonText>> {
-        let compile = || {
-            let schema = serde_json::from_str(
-                self.schema.as_deref().filter(|schema| schema.len() <= MAX_SCHEMA_BYTES)?,
-            )
-            .ok()?;
-            let patterns = PatternOptions::fancy_regex().backtrack_limit(MAX_BACKTRACKS);
-            jsonschema::options_for::<JsonText>()
-                .offline()
-                .should_validate_formats(false)
-                .with_pattern_options(patterns)
-                .build(&schema)
-                .ok()
-        };
+        let compile =
+            || compile(self.schema.as_deref().filter(|schema| schema.len() <= MAX_SCHEMA_BYTES)?);
         self.validator.get_or_init(compile).as_ref()
     }
+}
+
+/// Real servers ship schemas with a malformed keyword here and there. Such a keyword is left out,
+/// so that the rest still binds.
+fn compile(schema: &str) -> Option<Validator<JsonText>> {
+    let mut schema: serde_json::Value = serde_json::from_str(schema).ok()?;
+    let patterns = PatternOptions::fancy_regex().backtrack_limit(MAX_BACKTRACKS);
+    let options = jsonschema::options_for::<JsonText>()
+        .offline()
+        .should_validate_formats(false)
+        .with_pattern_options(patterns);
+    for _ in 0..=MAX_KEYWORDS_LEFT_OUT {
+        let malformed = match options.build(&schema) {
+            Ok(validator) => return Some(validator),
+            Err(error) => error.instance_path().to_string(),
+        };
+        let mut place = malformed.as_str();
+        loop {
+            let key;
+            (place, key) = place.rsplit_once('/')?;
+            if let Some(holder) = schema.pointer_mut(place)?.as_object_mut() {
+                holder.remove(&key.replace("~1", "/").replace("~0", "~"))?;
+                break;
+            }
+        }
+    }
+    None
 }
 
 impl Policy {

@@ -14,6 +14,8 @@ use super::{
 };
 use crate::document::nearest;
 
+/// Evaluation recurses, so this bounds its stack.
+const MAX_DEPTH: usize = 48;
 /// CEL's own names for types, as in `type(args.n) == int`, and its namespaces.
 const BUILT_IN: [&str; 13] = [
     "bool",
@@ -65,7 +67,7 @@ impl Reads {
 }
 
 pub(super) fn analyze(expression: &IdedExpr) -> Result<Reads, Mistake> {
-    let mut walk = Walk { reads: Reads::default(), bound: Vec::new() };
+    let mut walk = Walk { reads: Reads::default(), bound: Vec::new(), depth: 0 };
     walk.visit(expression)?;
     Ok(walk.reads)
 }
@@ -74,10 +76,22 @@ struct Walk<'a> {
     reads: Reads,
     /// The variables of enclosing macros, such as `p` in `args.paths.all(p, …)`.
     bound: Vec<&'a str>,
+    depth: usize,
 }
 
 impl<'a> Walk<'a> {
     fn visit(&mut self, expression: &'a IdedExpr) -> Result<(), Mistake> {
+        self.depth += 1;
+        if self.depth > MAX_DEPTH {
+            let message = format!("this condition is over {MAX_DEPTH} operations deep");
+            return Err(Mistake { word: String::new(), message, help: "split the rule".into() });
+        }
+        self.visit_parts(expression)?;
+        self.depth -= 1;
+        Ok(())
+    }
+
+    fn visit_parts(&mut self, expression: &'a IdedExpr) -> Result<(), Mistake> {
         match &expression.expr {
             Expr::Literal(_) => Ok(()),
             Expr::Ident(name) => {

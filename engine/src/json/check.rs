@@ -126,7 +126,8 @@ impl<'a, F: FnMut(usize, Cow<'a, str>, Json<'a>)> Checker<'a, F> {
     }
 
     fn string(&mut self) -> Result<(), Invalid> {
-        self.at = string::end(self.text.as_bytes(), self.at + 1).map_err(Invalid::Syntax)?;
+        self.at =
+            string::checked_end(self.text.as_bytes(), self.at + 1).map_err(Invalid::Syntax)?;
         Ok(())
     }
 

@@ -10,17 +10,30 @@ const BLOCK: usize = 64;
 /// The index after the quote that closes the string whose contents start at `at`, or the index
 /// of the first byte that may not be there.
 #[inline]
-pub(super) fn end(bytes: &[u8], at: usize) -> Result<usize, usize> {
-    // Most strings are keys and short values.
+pub(super) fn checked_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
+    short_end(bytes, at).map_or_else(|| long_end(bytes, at), Ok)
+}
+
+/// As [`checked_end`], for text that has been checked.
+#[inline]
+pub(super) fn end(bytes: &[u8], at: usize) -> Option<usize> {
+    let closing =
+        |block: Block| block.places(block.mask(|lane| is(lane, b'"')) & !block.escaped).next();
+    short_end(bytes, at).or_else(|| Some(Blocks::new(bytes, at).find_map(closing)? + 1))
+}
+
+/// Most strings are keys and short values.
+#[inline]
+fn short_end(bytes: &[u8], at: usize) -> Option<usize> {
     if let Some(lane) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
         let lane = u8x16::from_array(*lane);
         let special = (is(lane, b'"') | is(lane, b'\\') | is_control(lane)).to_bitmask();
         let first = at + special.trailing_zeros() as usize;
         if special != 0 && bytes.get(first) == Some(&b'"') {
-            return Ok(first + 1);
+            return Some(first + 1);
         }
     }
-    long_end(bytes, at)
+    None
 }
 
 fn long_end(bytes: &[u8], at: usize) -> Result<usize, usize> {

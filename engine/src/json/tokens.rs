@@ -65,7 +65,7 @@ impl<'a> Iterator for Tokens<'a> {
             b'[' => return Some(Token::OpenArray),
             b'}' => return Some(Token::CloseObject),
             b']' => return Some(Token::CloseArray),
-            b'"' => self.at = string::end(self.text.as_bytes(), self.at).ok()?,
+            b'"' => self.at = string::end(self.text.as_bytes(), self.at)?,
             _ => self.skip(|b| b.is_ascii_alphanumeric() || matches!(b, b'.' | b'+' | b'-')),
         }
         let value = Json(self.text.get(start..self.at)?);

@@ -9,6 +9,7 @@ mod bridge;
 mod child;
 mod lines;
 pub(crate) mod listener;
+mod pool;
 mod sse;
 pub(crate) mod stdio;
 pub(crate) mod upstream;

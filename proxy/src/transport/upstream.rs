@@ -1,16 +1,11 @@
 //! The HTTP client for a server: pooled connections, TLS, and reading what comes back.
 
-use std::{error::Error, path::Path, sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector},
-    rt::{TokioExecutor, TokioTimer},
-};
 use rustls::{
     ClientConfig, RootCertStore,
     pki_types::{CertificateDer, pem::PemObject},
@@ -18,7 +13,11 @@ use rustls::{
 
 use tokio::time::{Instant, timeout};
 
-use super::{Received, sse};
+use super::{
+    Received,
+    pool::{Pool, root_cause},
+    sse,
+};
 use crate::{
     gate::Cleared,
     mcp::{Fault, Skim, Skimmer},
@@ -27,22 +26,15 @@ use crate::{
 pub(super) const JSON: &str = "application/json";
 pub(super) const EVENT_STREAM: &str = "text/event-stream";
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const TCP_KEEP_ALIVE: Duration = Duration::from_secs(30);
 /// How long the rest of an oversized body is read, and how long it may pause.
 const SKIM_TIME: Duration = Duration::from_secs(5);
 const SKIM_SILENCE: Duration = Duration::from_secs(1);
 const MAX_REDIRECTS: usize = 3;
-const MAX_IDLE_CONNECTIONS: usize = 256;
-// A request sent just as the server closes an idle connection cannot be repeated safely, so
-// connections are dropped first: Node and uvicorn wait 5 s, load balancers with TLS 60 s.
-const POOL_IDLE: Duration = Duration::from_secs(4);
-const POOL_IDLE_TLS: Duration = Duration::from_secs(50);
 
 pub(crate) struct Upstream {
     pub(super) url: Uri,
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
-    /// Credentials, which the client never sees.
+    pool: Pool,
+    /// `Host`, and credentials, which the client never sees.
     own_headers: HeaderMap,
 }
 
@@ -50,30 +42,22 @@ impl Upstream {
     pub(crate) fn new(
         url: Uri,
         ca_file: Option<&Path>,
-        own_headers: HeaderMap,
+        mut own_headers: HeaderMap,
     ) -> Result<Self, String> {
-        let is_tls = url.scheme_str() == Some("https");
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        tcp.set_keepalive(Some(TCP_KEEP_ALIVE));
-        let tls = HttpsConnectorBuilder::new().with_tls_config(tls_config(is_tls, ca_file)?);
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(if is_tls { POOL_IDLE_TLS } else { POOL_IDLE })
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .build(tls.https_or_http().enable_http1().wrap_connector(tcp));
-        Ok(Self { url, client, own_headers })
+        let tls = tls_config(url.scheme_str() == Some("https"), ca_file)?;
+        let host = url.authority().and_then(|authority| authority.as_str().parse().ok());
+        own_headers.entry(header::HOST).or_insert(host.ok_or("--upstream names no host")?);
+        Ok(Self { pool: Pool::new(url.clone(), tls), url, own_headers })
     }
 
-    pub(super) async fn post(
-        &self,
-        url: &Uri,
-        headers: HeaderMap,
+    /// `headers` is called again for a redirect, so that the usual request copies none.
+    pub(super) fn post<'a>(
+        &'a self,
+        url: &'a Uri,
+        headers: impl Fn() -> HeaderMap + 'a,
         frame: &Cleared,
-    ) -> Result<Response<Incoming>, Fault> {
-        self.send(Method::POST, url.clone(), headers, frame.bytes()).await
+    ) -> impl Future<Output = Result<Response<Incoming>, Fault>> {
+        self.send(Method::POST, url, headers, frame.bytes())
     }
 
     /// A GET or DELETE. Neither has a body, so neither can carry a call.
@@ -82,7 +66,7 @@ impl Upstream {
         method: Method,
         headers: HeaderMap,
     ) -> Result<Response<Incoming>, Fault> {
-        self.send(method, self.url.clone(), headers, Bytes::new()).await
+        self.send(method, &self.url, || headers.clone(), Bytes::new()).await
     }
 
     /// The URL that `reference` names, if it is on the server's own origin. Credentials go with
@@ -97,23 +81,20 @@ impl Upstream {
     async fn send(
         &self,
         method: Method,
-        mut url: Uri,
-        mut headers: HeaderMap,
+        url: &Uri,
+        headers: impl Fn() -> HeaderMap,
         body: Bytes,
     ) -> Result<Response<Incoming>, Fault> {
-        for (name, value) in &self.own_headers {
-            headers.insert(name, value.clone());
-        }
+        let mut path = url.path_and_query().cloned();
         for _ in 0..=MAX_REDIRECTS {
             let mut request = Request::new(Full::new(body.clone()));
             *request.method_mut() = method.clone();
-            *request.uri_mut() = url;
-            *request.headers_mut() = headers.clone();
-            let response =
-                self.client.request(request).await.map_err(|error| match error.is_connect() {
-                    true => Fault::unreachable(root_cause(&error)),
-                    false => Fault::lost(root_cause(&error)),
-                })?;
+            *request.uri_mut() = path.map(Uri::from).unwrap_or_default();
+            *request.headers_mut() = headers();
+            for (name, value) in &self.own_headers {
+                request.headers_mut().insert(name, value.clone());
+            }
+            let response = self.pool.send(request).await?;
             let status = response.status();
             if !status.is_redirection() {
                 return Ok(response);
@@ -124,9 +105,10 @@ impl Upstream {
                 .headers()
                 .get(header::LOCATION)
                 .filter(|_| keeps_method || method == Method::GET);
-            url = location.and_then(|location| self.same_origin(location.as_bytes())).ok_or_else(|| {
+            let url = location.and_then(|location| self.same_origin(location.as_bytes())).ok_or_else(|| {
                 Fault::lost(format!("the server redirects ({status}) where Ferrule does not follow; give --upstream the final URL"))
             })?;
+            path = url.path_and_query().cloned();
         }
         Err(Fault::unreachable(format!("it redirects more than {MAX_REDIRECTS} times")))
     }
@@ -159,18 +141,6 @@ fn tls_config(system_roots: bool, ca_file: Option<&Path>) -> Result<ClientConfig
     let builder =
         builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
     Ok(builder.with_root_certificates(roots).with_no_client_auth())
-}
-
-fn root_cause(error: &(dyn Error + 'static)) -> String {
-    let cause = std::iter::successors(Some(error), |&error| error.source())
-        .last()
-        .unwrap_or(error)
-        .to_string();
-    if cause.contains("UnknownIssuer") {
-        format!("{cause}; give its CA with --ca-file")
-    } else {
-        cause
-    }
 }
 
 pub(super) fn add_post_headers(headers: &mut HeaderMap) {

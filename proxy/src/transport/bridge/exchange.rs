@@ -107,7 +107,7 @@ impl Bridge {
     async fn attempt(self: &Arc<Self>, cleared: &Cleared) -> Result<Attempt, Fault> {
         let old_endpoint = self.state.lock().old_endpoint.clone();
         let url = old_endpoint.as_ref().unwrap_or(&self.upstream.url);
-        let response = self.upstream.post(url, self.post_headers(cleared), cleared).await?;
+        let response = self.upstream.post(url, || self.post_headers(cleared), cleared).await?;
         let status = response.status();
         if !status.is_success() {
             return Ok(match read_body(response.into_body(), self.limit()).await {

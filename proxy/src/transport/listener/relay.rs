@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -176,7 +176,7 @@ impl Exchange<'_> {
         let passed = async {
             let response = tokio::select! {
                 biased;
-                response = self.upstream.post(&self.upstream.url, self.forwarded_headers(), &cleared) => response,
+                response = self.upstream.post(&self.upstream.url, || self.forwarded_headers(), &cleared) => response,
                 () = responder.gone() => return Ending::ClientGone,
             };
             match response {
@@ -243,7 +243,8 @@ impl Exchange<'_> {
         resumable: &mut bool,
     ) -> Ending {
         let (head, body) = response.into_parts();
-        let headers = end_to_end(head.headers, &[]);
+        let mut headers = head.headers;
+        remove_where(&mut headers, is_per_hop);
         if let Some(id) = headers.get(mirror::SESSION).filter(|_| self.session.client_shows_forms())
         {
             let mut known = self.form_sessions.lock();
@@ -360,15 +361,20 @@ impl Exchange<'_> {
 
     /// The client's token and cookies are not for the server, and a compressed answer could not be read.
     fn forwarded_headers(&self) -> HeaderMap {
-        let withheld = [
-            header::HOST,
-            header::AUTHORIZATION,
-            header::COOKIE,
-            header::ORIGIN,
-            header::ACCEPT_ENCODING,
-            header::EXPECT,
-        ];
-        end_to_end(self.client_headers.clone(), &withheld)
+        let mut forwarded = HeaderMap::with_capacity(self.client_headers.len() + 2);
+        for (name, value) in self.client_headers {
+            let withheld = matches!(
+                name.as_str(),
+                "host" | "authorization" | "cookie" | "origin" | "accept-encoding" | "expect"
+            );
+            // CGI-style servers read `mcp_name` as `mcp-name`, which would get round the check.
+            let disguised = name.as_str().starts_with("mcp")
+                && name.as_str().bytes().take("mcp-param-".len()).any(|b| b == b'_');
+            if !(withheld || disguised || is_per_hop(name)) {
+                forwarded.append(name, value.clone());
+            }
+        }
+        forwarded
     }
 
     fn limit(&self) -> usize {
@@ -390,7 +396,8 @@ impl Peers for Exchange<'_> {
         headers.extend(request.headers.clone());
         upstream::add_post_headers(&mut headers);
         let asked = async {
-            let response = self.upstream.post(&self.upstream.url, headers, &request).await?;
+            let response =
+                self.upstream.post(&self.upstream.url, || headers.clone(), &request).await?;
             if has_type(response.headers(), EVENT_STREAM) {
                 let mut events = Events::new(response.into_body(), self.limit());
                 while self.session.awaits(&request.requests)
@@ -416,31 +423,22 @@ impl Peers for Exchange<'_> {
     }
 }
 
-/// Without the headers that describe one connection, and those `withheld`.
-fn end_to_end(mut headers: HeaderMap, withheld: &[HeaderName]) -> HeaderMap {
-    let per_hop = [
-        "connection",
-        "keep-alive",
-        "te",
-        "trailer",
-        "transfer-encoding",
-        "upgrade",
-        "content-length",
-        "alt-svc",
-    ];
-    remove_where(&mut headers, |name| {
-        // CGI-style servers read `mcp_name` as `mcp-name`, which would get round the check.
-        let disguised = name.as_str().starts_with("mcp")
-            && name.as_str().bytes().take("mcp-param-".len()).any(|b| b == b'_');
-        per_hop.contains(&name.as_str())
-            || name.as_str().starts_with("proxy-")
-            || withheld.contains(name)
-            || disguised
-    });
-    headers
+fn is_per_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+            | "content-length"
+            | "alt-svc"
+    ) || name.as_str().starts_with("proxy-")
 }
 
 fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
-    names.into_iter().for_each(|name| _ = headers.remove(name));
+    while let Some(name) = headers.keys().find(|name| unwanted(name)).cloned() {
+        headers.remove(name);
+    }
 }
