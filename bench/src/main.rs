@@ -2,8 +2,10 @@
 
 mod call;
 mod echo;
+mod engine;
 mod process;
 mod proxies;
+mod table;
 mod wire;
 
 use std::io::{self, Write};
@@ -17,6 +19,9 @@ enum Command {
     /// Compare latency, throughput, memory and start-up with other proxies
     #[command(after_help = "Example: scripts/bench --only ferrule,nginx --size 200b --callers 1")]
     Proxies(Box<proxies::Options>),
+    /// Time decisions by size and by number of rules
+    #[command(after_help = "Example: scripts/bench engine")]
+    Engine,
     /// Be the MCP server behind the proxies
     #[command(after_help = "Example: ferrule-bench echo --port 9000")]
     Echo {
@@ -29,6 +34,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Proxies(options) => proxies::run(&options),
+        Command::Engine => engine::run(),
         Command::Echo { port } => echo::serve(port).map(|()| ExitCode::SUCCESS),
     };
     outcome.unwrap_or_else(|error| {

@@ -5,6 +5,7 @@ use std::io::Write;
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::table::table;
 use super::results::Results;
 use super::targets::judge;
 
@@ -108,29 +109,3 @@ fn mebibytes(kib: Option<u64>) -> String {
     number(kib.map(|kib| kib as f64 / 1024.0), 1)
 }
 
-/// Pads the cells, so that the table also reads well in a terminal.
-fn table<const N: usize>(
-    out: &mut impl Write,
-    title: &str,
-    columns: [&str; N],
-    rows: impl Iterator<Item = [String; N]>,
-) -> Result<()> {
-    const WIDEST_PADDING: usize = 72;
-    let mut lines: Vec<_> = [columns.map(String::from)].into_iter().chain(rows).collect();
-    if lines.len() == 1 {
-        return Ok(());
-    }
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        let cells = lines.iter().filter_map(|line| line.get(column));
-        cells.map(|cell| cell.chars().count()).fold(3, usize::max).min(WIDEST_PADDING)
-    });
-    lines.insert(1, widths.map(|width| "-".repeat(width)));
-    writeln!(out, "### {title}\n")?;
-    for line in lines {
-        for (cell, width) in line.iter().zip(widths) {
-            write!(out, "| {cell:width$} ")?;
-        }
-        writeln!(out, "|")?;
-    }
-    Ok(writeln!(out)?)
-}
