@@ -92,7 +92,7 @@ fn list(inbox: &Inbox, all: bool, json: bool) -> Result<(), Box<dyn Error>> {
 }
 
 fn describe(out: &mut impl Write, Row { approval, arguments }: &Row<'_>) -> io::Result<()> {
-    let what = if approval.tool.is_empty() { approval.method.name() } else { &approval.tool };
+    let what = approval.subject();
     let state =
         match (approval.status, approval.expires_at.duration_since(Timestamp::now()).as_secs()) {
             (Status::Pending, seconds @ ..120) => format!("pending, {seconds} s left"),

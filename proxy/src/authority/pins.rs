@@ -1,6 +1,6 @@
 //! The definition that each tool had when it was first seen, or last accepted.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{borrow::Cow, collections::BTreeMap, path::PathBuf};
 
 use ferrule_engine::{Digest, Standing, Tool, json::Json, redact};
 use serde::{Deserialize, Serialize};
@@ -47,7 +47,7 @@ impl Pin {
 
 impl ServerPins {
     pub(crate) fn standing(&self, name: &str, tool: &Tool) -> Standing {
-        match self.tools.get(name).filter(|pin| pin.pinned.digest == tool.digest()) {
+        match self.tools.get(&*key(name)).filter(|pin| pin.pinned.digest == tool.digest()) {
             Some(pin) if pin.accepted => Standing::Accepted,
             Some(_) => Standing::Pinned,
             None => Standing::Changed,
@@ -62,17 +62,26 @@ impl ServerPins {
             suspicion: tool.suspicion().map(String::from),
         };
         let has_room = self.tools.len() < MAX_PINS_A_SERVER;
-        match self.tools.get_mut(name) {
+        match self.tools.get_mut(&*key(name)) {
             Some(pin) if pin.latest().digest == tool.digest() => return false,
             Some(pin) => pin.changed = (pin.pinned.digest != tool.digest()).then(version),
             None if has_room => {
-                _ = self
-                    .tools
-                    .insert(name.into(), Pin { pinned: version(), accepted: false, changed: None })
+                _ = self.tools.insert(
+                    key(name).into(),
+                    Pin { pinned: version(), accepted: false, changed: None },
+                )
             }
             None => return false,
         }
         true
+    }
+}
+
+/// A name that holds a secret is stored masked, with a hash to tell it from others.
+fn key(name: &str) -> Cow<'_, str> {
+    match redact::text(name) {
+        masked if masked == name => masked,
+        masked => format!("{masked}#{:.16}", Digest::of(&[name.as_bytes()])).into(),
     }
 }
 

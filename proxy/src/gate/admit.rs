@@ -215,11 +215,11 @@ impl Session {
             (Some(method::INITIALIZED), _) => cleared.completes_handshake = true,
             (Some(method::CANCELLED), _) => {
                 let id = message.field(Field::RequestId).and_then(Id::read);
-                let open = id.and_then(|id| {
+                let open = id.as_ref().and_then(|id| {
                     self.state
                         .lock()
                         .pending
-                        .get(&id)
+                        .get(id)
                         .map(|open| (open.request.clone(), open.is_sent()))
                 });
                 if let Some((request, is_sent)) = open {
@@ -228,9 +228,11 @@ impl Session {
                     if !is_sent {
                         return Err(Stop::Silently);
                     }
+                } else if let Some(id) = id {
+                    self.gate.end_holds_of(&id);
                 }
             }
-            (Some(method::TASK_GET | method::TASK_RESULT), _) => return Ok(Purpose::TaskOutput),
+            (Some(name), _) if name.starts_with(method::TASKS) => return Ok(Purpose::TaskOutput),
             (None, _) if self.gate.take_own_response(message) => return Err(Stop::Silently),
             (None, Some(id)) => {
                 self.state.lock().client_answered(id, self.gate.limits.call_timeout)

@@ -41,6 +41,8 @@ pub(super) struct Catalog {
 struct Listed {
     /// `None` if the policy did not offer the tool. Such a one is not read, nor pinned.
     definition: Option<Arc<Definition>>,
+    /// Whether the policy had it compared with a pin.
+    compared: bool,
     shown: bool,
 }
 
@@ -127,8 +129,10 @@ impl Gate {
         }
         let mut kept = Vec::new();
         for (name, tool, json) in page {
+            let compared = policy.pins(server, &name);
             let definition = tool.map(|tool| {
-                let standing = pins.standing(&name, &tool);
+                let standing =
+                    if compared { pins.standing(&name, &tool) } else { Standing::Accepted };
                 let same = |known: &Arc<Definition>| {
                     known.tool.digest() == tool.digest() && known.standing() == standing
                 };
@@ -148,7 +152,7 @@ impl Gate {
             });
             let shown = self.shows(&policy, &name, definition.as_deref());
             kept.extend(shown.then(|| json.text()));
-            known.insert(name.into(), Listed { definition, shown });
+            known.insert(name.into(), Listed { definition, compared, shown });
         }
         kept
     }
@@ -158,7 +162,7 @@ impl Gate {
         if let Some(finding) = findings.first() {
             let state = if finding.blocks() { "is held" } else { "is not held" };
             note!(
-                "`{tool}` {state}; the inspection found {}. Review it with: ferrule tool accept {tool}",
+                "`{tool}` {state}; the inspection found {}. Review it with: ferrule tool accept",
                 finding.detail
             );
         }
@@ -202,6 +206,10 @@ impl Gate {
         *self.catalog.fetched.lock() = None;
         let mut changed = false;
         for (name, listed) in self.catalog.tools.lock().iter_mut() {
+            // A policy that now pins the tool has its definition fetched afresh.
+            if !listed.compared && policy.pins(&self.identity.server, name) {
+                listed.definition = None;
+            }
             let shown = self.shows(&policy, name, listed.definition.as_deref());
             changed |= std::mem::replace(&mut listed.shown, shown) != shown;
         }

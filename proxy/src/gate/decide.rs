@@ -22,7 +22,7 @@ pub(super) struct Ticket {
     pub(super) method: Method,
     /// The policy that permitted it also judges its result.
     policy: Arc<Policy>,
-    approval: Option<Approval>,
+    pub(super) approval: Option<Approval>,
     seq: u64,
     started: Instant,
 }
@@ -185,7 +185,7 @@ impl Gate {
     }
 
     /// An approval is used by a call that may have run, and by no other.
-    fn give_back(&self, approval: Option<Approval>) {
+    pub(super) fn give_back(&self, approval: Option<Approval>) {
         if let Some(Err(error)) = approval.map(|approval| self.authority.inbox.give_back(&approval))
         {
             note!("{error}");

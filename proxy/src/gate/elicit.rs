@@ -51,7 +51,7 @@ impl Session {
             prompts.pop_front();
         }
         prompts.push_back((name.clone(), approval.id.clone()));
-        let what = if approval.tool.is_empty() { approval.method.name() } else { &approval.tool };
+        let what = approval.subject();
         let lines = [
             &format!("Ferrule: let the agent run `{what}` on {}?", approval.server),
             &approval.reason,

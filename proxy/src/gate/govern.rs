@@ -1,32 +1,25 @@
 //! A request that the policy governs: reading it as a call, and holding it while a person decides.
 
-use std::{borrow::Cow, collections::HashMap, time::Duration};
+use std::borrow::Cow;
 
 use ferrule_engine::{
-    Call, Decision, Digest, Method, Reason, Via,
+    Call, Decision, Method, Reason, Via,
     json::{Json, Kind, Strictness},
 };
-use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{
-    Arrival, Cleared, Gate, Peers, Request, Session,
+    Arrival, Cleared, Peers, Request, Session,
     admit::Stop,
     decide::{Ruling, Ticket},
     session::Purpose,
 };
 use crate::{
-    authority::approvals::{Approval, Status},
+    authority::approvals::Status,
     limits::MAX_NAME_BYTES,
     log::note,
     mcp::{Fault, FaultKind, Field, Message, mirror, write},
 };
-
-const VERDICT_CHECK: Duration = Duration::from_millis(50);
-
-/// The one call that waits on each request for approval. Dropping a sender ends its wait.
-#[derive(Default)]
-pub(super) struct Holds(Mutex<HashMap<Digest, oneshot::Sender<()>>>);
 
 /// One message on its way in.
 pub(super) struct Entry<'a, P> {
@@ -53,31 +46,41 @@ impl Session {
             (method == Method::ReadResource).then(|| format!(r#"{{"uri":{}}}"#, arguments.text()));
         let located = located.as_ref().map(|text| Json::parse(text.as_bytes(), Strictness::STRICT));
         let arguments = located.transpose().map_err(Fault::from)?.unwrap_or(arguments);
-        if method == Method::CallTool {
-            self.check_against_definition(&name, entry, cleared).await?;
-        }
         let without_own_answer = gate.take_own_answer(message);
         let says_it_resumes = message
             .field(Field::RequestState)
             .or(message.field(Field::InputResponses).map(|_| Json::NULL));
         let resumes = says_it_resumes.filter(|_| without_own_answer.is_none());
         let call = Call { method, server: &gate.identity.server, name: &name, arguments, resumes };
+        self.check_against_definition(&call, entry, cleared).await?;
         let mut ruling = gate.decide(&call);
 
         if let Ruling::Pending(decision, approval) = &ruling {
-            note!("`{name}` waits for approval: ferrule approval approve {}", approval.id);
+            note!(
+                "`{}` waits for approval: ferrule approval approve {}",
+                approval.subject(),
+                approval.id
+            );
             let approvals = gate.authority.policy().approvals();
             if let Some(request) = entry.request.filter(|_| !entry.in_batch) {
                 if approvals.via == Via::Elicitation && without_own_answer.is_none() {
                     self.elicit(request, approval, arguments, entry)?;
                 }
                 let status = self
-                    .unless_cancelled(Some(request), gate.verdict_on(approval, approvals.hold))
+                    .unless_cancelled(
+                        Some(request),
+                        gate.verdict_on(approval, &request.id, approvals.hold),
+                    )
                     .await?;
                 ruling = match status {
                     Status::Pending => ruling,
                     Status::Expired => gate.refuse(&call, expired(decision)),
-                    Status::Approved | Status::Rejected | Status::Used => gate.decide(&call),
+                    Status::Rejected => gate.decide(&call),
+                    Status::Approved | Status::Used => {
+                        // The tool may have changed during the wait.
+                        self.check_against_definition(&call, entry, cleared).await?;
+                        gate.decide(&call)
+                    }
                 };
             }
         }
@@ -98,11 +101,14 @@ impl Session {
     /// Fetches the tool's definition if this call needs it, and checks or derives its headers.
     async fn check_against_definition(
         &self,
-        tool: &str,
+        call: &Call<'_>,
         entry: &Entry<'_, impl Peers>,
         cleared: &mut Cleared,
     ) -> Result<(), Stop> {
-        let (gate, message) = (&self.gate, entry.message);
+        if call.method != Method::CallTool {
+            return Ok(());
+        }
+        let (gate, message, tool) = (&self.gate, entry.message, call.name);
         let mut definition = gate.catalog.get(tool);
         if definition.is_none() {
             let (policy, server) = (gate.authority.policy(), &gate.identity.server);
@@ -110,10 +116,13 @@ impl Session {
                 Arrival::Stdio => gate.derives_headers && message.revision().is_some(),
                 Arrival::Http { headers, .. } => mirror::has_params(headers),
             };
-            if (for_headers || policy.needs_definition(server, tool)) && policy.offers(server, tool)
-            {
+            let requires = policy.needs_definition(server, tool);
+            if (for_headers || requires) && policy.offers(server, tool) {
                 definition = self
-                    .unless_cancelled(entry.request, self.look_up(tool, message, entry.peers))
+                    .unless_cancelled(
+                        entry.request,
+                        self.look_up(tool, requires, message, entry.peers),
+                    )
                     .await??;
             }
         }
@@ -144,34 +153,6 @@ impl Session {
             biased;
             _ = withdrawn => Err(Stop::Silently),
             done = Box::pin(work) => Ok(done),
-        }
-    }
-}
-
-impl Gate {
-    /// A repeat takes over the wait. Its client has likely given up on the earlier call, which
-    /// would otherwise use the approval for a result that nobody reads.
-    async fn verdict_on(&self, approval: &Approval, hold: Duration) -> Status {
-        let (waiting, taken_over) = oneshot::channel();
-        {
-            let mut holds = self.holds.0.lock();
-            holds.retain(|_, waiting| !waiting.is_closed());
-            holds.insert(approval.request_hash, waiting);
-        }
-        let verdict = async {
-            loop {
-                tokio::time::sleep(VERDICT_CHECK).await;
-                match self.authority.inbox.status(approval) {
-                    Ok(Status::Pending) | Err(_) => {}
-                    Ok(status) => return status,
-                }
-            }
-        };
-        tokio::select! {
-            biased;
-            _ = taken_over => Status::Pending,
-            status = verdict => status,
-            () = tokio::time::sleep(hold) => Status::Pending,
         }
     }
 }

@@ -6,16 +6,20 @@ use ferrule_engine::json::{self, DEEPEST, Json};
 use tokio::time::Instant;
 
 use super::{Peers, Session, catalog::Definition};
-use crate::mcp::{Fault, Field, Frame, Message, Sender, method, write};
+use crate::mcp::{Fault, FaultKind, Field, Frame, Message, Sender, method, write};
 
 const MAX_PAGES: usize = 100;
 /// How long "the server does not list that tool" is believed.
 const ABSENCE_HOLDS: Duration = Duration::from_secs(10);
+const METHOD_NOT_FOUND: &str = "-32601";
+const UNSUPPORTED_VERSION: &str = "-32022";
 
 impl Session {
+    /// If the policy `requires` the definition, a list that fails is an error.
     pub(super) async fn look_up(
         &self,
         tool: &str,
+        requires: bool,
         call: &Message<'_>,
         peers: &impl Peers,
     ) -> Result<Option<Arc<Definition>>, Fault> {
@@ -31,11 +35,28 @@ impl Session {
         let mut cursor = String::new();
         for _ in 0..MAX_PAGES {
             let page = self.fetch_page(&format!(r#"{{{cursor}"_meta":{meta}}}"#), peers).await;
-            let page = page.map_err(|fault| {
-                Fault::unreachable(format!("listing its tools failed ({})", fault.message))
+            let page = page.map_err(|fault| match fault.kind {
+                FaultKind::Unreachable => fault,
+                _ => Fault::unreachable(format!("listing its tools failed ({})", fault.message)),
             })?;
             let page = Frame::read(&page, Sender::Server, DEEPEST)?;
-            match page.messages().first().and_then(|page| page.text(Field::NextCursor)) {
+            let page = page.messages().first();
+            if let Some(error) = page.filter(|page| page.is_error) {
+                match error.field(Field::Code).map(Json::text) {
+                    // This server has no list to give.
+                    Some(METHOD_NOT_FOUND) => break,
+                    // The call will get the same answer, which its client needs to fall back.
+                    Some(UNSUPPORTED_VERSION) => return Ok(None),
+                    _ if !requires => return Ok(None),
+                    code => {
+                        return Err(Fault::unreachable(format!(
+                            "listing its tools failed with error {:.20}",
+                            code.unwrap_or_default()
+                        )));
+                    }
+                }
+            }
+            match page.and_then(|page| page.text(Field::NextCursor)) {
                 Some(next) => cursor = format!(r#""cursor":{},"#, json::quote(&next)),
                 None => break,
             }

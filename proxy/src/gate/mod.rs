@@ -7,6 +7,7 @@ mod decide;
 mod deliver;
 mod elicit;
 mod govern;
+mod hold;
 mod lookup;
 mod outputs;
 mod record;
@@ -34,7 +35,7 @@ pub(crate) struct Gate {
     authority: Authority,
     journal: Arc<Journal>,
     catalog: Catalog,
-    holds: govern::Holds,
+    holds: hold::Holds,
     prompts: elicit::Prompts,
     /// Whether the server is on HTTP and its client is not, so that headers must be derived.
     derives_headers: bool,

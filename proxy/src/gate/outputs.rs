@@ -33,13 +33,10 @@ impl Gate {
             (Outcome::Ok, Ending::Answered(result))
         };
         let is_tool_call = ticket.method == Method::CallTool;
+        let refused = self.refused_inputs(response);
+        let outcome = if refused.is_some() { Outcome::Withheld } else { outcome };
         let release = self.settle(ticket, outcome, ending);
-        fate(
-            self.refused_inputs(response).map_or(release, Release::Withheld),
-            response,
-            Some(request),
-            is_tool_call,
-        )
+        fate(refused.map_or(release, Release::Withheld), response, Some(request), is_tool_call)
     }
 
     /// `request` is `None` for a notification.

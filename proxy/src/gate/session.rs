@@ -11,6 +11,7 @@ use ferrule_engine::{
     Ending,
     json::{Json, Strictness},
 };
+use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, oneshot},
@@ -25,6 +26,12 @@ use crate::{
 
 /// How long a call may wait while its server waits for the client, and so maybe for a person.
 const WAIT_FOR_CLIENT: Duration = Duration::from_secs(3600);
+const TURNED_AWAY: [StatusCode; 4] = [
+    StatusCode::UNAUTHORIZED,
+    StatusCode::FORBIDDEN,
+    StatusCode::NOT_FOUND,
+    StatusCode::TOO_MANY_REQUESTS,
+];
 
 pub(crate) struct Session {
     pub(crate) gate: Arc<Gate>,
@@ -235,6 +242,21 @@ impl Session {
                 pending.detached = true;
                 pending.deadline.get_or_insert(Instant::now() + WAIT_FOR_CLIENT);
             }
+        }
+    }
+
+    /// A server that turns requests away at the door has not run them, so their approvals stand.
+    pub(crate) fn note_status(&self, requests: &[Request], status: StatusCode) {
+        if !TURNED_AWAY.contains(&status) {
+            return;
+        }
+        for request in requests {
+            let approval =
+                self.state.lock().get(request).and_then(|pending| match &mut pending.purpose {
+                    Purpose::Call(ticket) => ticket.approval.take(),
+                    _ => None,
+                });
+            self.gate.give_back(approval);
         }
     }
 

@@ -29,6 +29,7 @@ pub(crate) mod method {
     pub(crate) const PROGRESS: &str = "notifications/progress";
     pub(crate) const TOOLS_CHANGED: &str = "notifications/tools/list_changed";
     pub(crate) const LISTEN: &str = "subscriptions/listen";
+    pub(crate) const TASKS: &str = "tasks/";
     pub(crate) const TASK_GET: &str = "tasks/get";
     pub(crate) const TASK_NEWS: &str = "notifications/tasks";
     pub(crate) const TASK_RESULT: &str = "tasks/result";

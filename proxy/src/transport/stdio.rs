@@ -44,6 +44,7 @@ pub(crate) async fn serve(
             _ => GRACE_AFTER_SIGNAL,
         },
     };
+    wire.session().gate.stop_holding();
     let finish = async {
         let settled = async {
             while !(reader.is_finished() && wire.session().undecided().is_empty()) {

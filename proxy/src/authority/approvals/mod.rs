@@ -81,6 +81,11 @@ impl Status {
 }
 
 impl Approval {
+    /// The tool's or prompt's name, or the method of a request that has none.
+    pub fn subject(&self) -> &str {
+        if self.tool.is_empty() { self.method.name() } else { &self.tool }
+    }
+
     fn is_live(&self) -> bool {
         self.status != Status::Used && Timestamp::now() < self.expires_at
     }

@@ -154,6 +154,7 @@ impl Bridge {
     /// A client on stdio sees no status, so the server's own error is given the request's id.
     async fn conclude(&self, cleared: &Cleared, attempt: Attempt) -> Result<(), Fault> {
         let Attempt::Rejected(status, body) = attempt else { return Ok(()) };
+        self.inlet.session.note_status(&cleared.requests, status);
         let error = Json::parse(&body, Strictness::LENIENT).ok().and_then(|body| body.get("error"));
         let Some(error) =
             error.filter(|error| error.get("code").is_some() && !cleared.requests.is_empty())

@@ -243,6 +243,7 @@ impl Exchange<'_> {
         resumable: &mut bool,
     ) -> Ending {
         let (head, body) = response.into_parts();
+        self.session.note_status(requests, head.status);
         let mut headers = head.headers;
         remove_where(&mut headers, is_per_hop);
         if let Some(id) = headers.get(mirror::SESSION).filter(|_| self.session.client_shows_forms())
