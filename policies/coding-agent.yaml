@@ -57,11 +57,14 @@ allowed_tools:
   # Planning, which has no effect outside the agent
   - think
   - Task
+  - ExitPlanMode
+  - update_plan
   - TodoRead
   - TodoWrite
   - submit
   - finish
 
+# These are tools by those names. `git push` in a shell tool is not asked about.
 approval_required: [git_reset, git_push]
 
 protect_ferrule: true
@@ -70,7 +73,7 @@ circuit_breaker: {}
 airlock:
   mode: enforce
   tools:
-    file: [find, search_code, NotebookEdit, "git_*", TodoWrite, think]
+    file: [find, search_code, NotebookEdit, "git_*", TodoWrite, think, ExitPlanMode, update_plan]
   exfiltration:
     # The development server. Other private addresses, and the cloud's metadata service, stay out.
     allowed_addresses: [localhost, 127.0.0.0/8, "::1", 0.0.0.0]

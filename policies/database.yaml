@@ -7,7 +7,7 @@ allowed_tools: [list_tables, list_schemas, list_objects, describe_table, get_obj
 
 rules:
   - id: no-files-or-programs
-    tools: &queries [query, read_query, write_query, execute_sql, execute_query, run_query]
+    tools: &queries [query, read_query, write_query, execute_sql, execute_query, run_query, create_table]
     when: >-
       [args.?sql.orValue(""), args.?query.orValue("")].exists(sql, sql.matches(
         r"(?is)\b(pg_read_(binary_)?file|pg_ls_dir|lo_(import|export)|dblink\w*|load_file|load_extension|xp_cmdshell|(out|dump)file)\b|\bcopy\b.*\bprogram\b"))
@@ -18,8 +18,8 @@ rules:
     tools: *queries
     when: >-
       has(args.sql) != has(args.query) && [args.?sql.orValue("") + args.?query.orValue("")].all(sql,
-        sql.matches(r"(?is)^\s*(select|with|explain|show|describe)\b[^;]*;?\s*$")
-        && !sql.matches(r"(?i)\b(insert|update|delete|merge|into|drop|alter|create|truncate|grant|revoke|call|exec|execute|analyze|setval|nextval|set_config|pg_terminate_backend)\b"))
+        sql.matches(r"(?is)^(\s*--[^\r\n;]*\r?\n)*\s*(select|with|explain|show|describe)\b[^;]*;?\s*$")
+        && !sql.matches(r"(?i)\b(insert|update|delete|merge|into|drop|alter|create|truncate|grant|revoke|call|exec|execute|analy[sz]e|setval|nextval|set_config|pg_(terminate|cancel|reload|drop|create|advisory|stat_reset)\w*|lo_(unlink|creat|create|put|from_bytea))\b"))
     effect: allow
 
   - id: everything-else
@@ -32,4 +32,6 @@ circuit_breaker: {}
 
 airlock:
   mode: enforce
+  # A URL in a query is a value in a table, and is not fetched.
+  exfiltration: {enabled: false}
   credentials: {results: redact}

@@ -22,7 +22,8 @@ rules:
     when: >-
       (args.?paths.orValue([]) + [args.?path.orValue(""), args.?source.orValue(""), args.?destination.orValue("")])
       .exists(path,
-        path.matches(r"(?i)(^|[/\\])(\.ssh|\.aws|\.gnupg|\.netrc|\.git-credentials|\.env(\.[a-z]+)*)([/\\]|$)|\.(pem|p12|pfx)[/.]*$")
+        (path.matches(r"(?i)(^|[/\\])\.(ssh|aws|azure|kube|gnupg|netrc|npmrc|pypirc|pgpass|git-credentials|envrc|env(\.[a-z0-9_-]+)*)([/\\]|$)")
+          || path.matches(r"(?i)((^|[/\\])id_(rsa|dsa|ecdsa|ed25519)|\.(pem|key|p12|pfx))\.*([/\\]|$)"))
         && !path.matches(r"(?i)(^|/)\.env\.(example|sample|template)$"))
     effect: deny
     reason: Key and environment files are not for the agent.

@@ -18,7 +18,7 @@ approval_required: [git_reset, git_checkout]
 rules:
   - id: no-options-as-revisions
     when: >-
-      ["target", "revision", "branch_name", "base_branch"]
+      ["target", "revision", "branch_name", "base_branch", "contains", "not_contains"]
       .exists(key, key in args && args[key] != null && args[key].startsWith("-"))
     effect: deny
     reason: Git would read this as an option, and some options write files.

@@ -9,6 +9,11 @@ allowed_tools:
   - search_*
   - find_*
   - describe_*
+  - read-*
+  - get-*
+  - list-*
+  - search-*
+  - search
   - "*_read"
   - directory_tree
   - git_status
@@ -17,9 +22,13 @@ allowed_tools:
   - git_show
   - git_branch
 
-# Names such as get_or_create_user and find_and_replace read like reads.
-denied_tools: ["*_or_create*", "*_and_*", "*_as_read"]
+# Names such as get_or_create_user, find_and_replace and mark_all_read read like reads.
+denied_tools:
+  ["*_or_create*", "*-or-create*", "*_and_*", "*-and-*", "*_replace", "*_replace_*", "*-replace",
+   "*_as_read", "mark_*", "*_mark_*"]
 
 airlock:
   mode: enforce
+  # To search for dangerous code is not to run it.
+  rce: {except_tools: [search, "search?*", "find_*"]}
   credentials: {results: redact}
