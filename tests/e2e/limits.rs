@@ -25,12 +25,22 @@ fn assert_names(limit: &str, answer: &str) {
     assert!(error.contains(limit), "{error}");
 }
 
+/// An unoptimized build inspects this much text too slowly for a loaded machine.
+const UNINSPECTED: &str = "
+allowed_tools: [echo]
+airlock:
+  rce: {enabled: false}
+  exfiltration: {enabled: false}
+  credentials: {enabled: false}
+  prompt_injection: {enabled: false}
+";
+
 #[test]
 fn the_default_limit_of_32_mib_passes_as_a_line_a_body_and_an_event() {
     let routes =
         [Route::new(Front::Stdio, Back::Sse, LEGACY), Route::new(Front::Http, Back::Stdio, LEGACY)];
     each(routes, |route| {
-        let mut rig = Rig::start(route);
+        let mut rig = Setup::new(route).policy(UNINSPECTED).start();
         let call = rig.forward(&call_of(route, DEFAULT));
         rig.answer(&call, &sized(DEFAULT, |filler| text_response(1, filler)));
         assert_names("--max-message-size", &rig.client.ask(&call_of(route, DEFAULT + 1)));

@@ -8,6 +8,7 @@ mod gate;
 mod journal;
 mod limits;
 mod listener;
+mod policy;
 mod real;
 mod sharing;
 mod streams;

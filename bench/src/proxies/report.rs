@@ -5,9 +5,9 @@ use std::io::Write;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::table::table;
 use super::results::Results;
 use super::targets::judge;
+use crate::table::table;
 
 pub(super) fn json(out: &mut impl Write, results: &Results) -> Result<()> {
     json_rows(out, "load", &results.loads)?;
@@ -108,4 +108,3 @@ fn range(values: &[f64]) -> String {
 fn mebibytes(kib: Option<u64>) -> String {
     number(kib.map(|kib| kib as f64 / 1024.0), 1)
 }
-

@@ -29,6 +29,19 @@ impl Sdk {
         server: &[String],
         calls: Value,
     ) -> Value {
+        self.drive_answering(front, home, policy, server, calls, Value::Null)
+    }
+
+    /// With `answers`, the client can show forms, and answers them with these in turn.
+    fn drive_answering(
+        self,
+        front: Front,
+        home: &Home,
+        policy: &str,
+        server: &[String],
+        calls: Value,
+        answers: Value,
+    ) -> Value {
         let mut proxy = home.proxy(policy, front);
         proxy.args(server);
         let listener = (front == Front::Http).then(|| Proxy::start(&mut proxy));
@@ -38,6 +51,7 @@ impl Sdk {
             "args": proxy.get_args().map(|word| word.to_str()).collect::<Vec<_>>(),
             "env": {"FERRULE_HOME": home.state()},
             "calls": calls,
+        "answers": answers,
         });
         let (mut client, script) = match self {
             Self::TypeScript(_) => (tools::node(), "client.cjs"),
@@ -144,5 +158,60 @@ fn a_server_on_the_old_sse_transport_serves_every_client() {
         assert_eq!(seen["tools"], json!(["echo"]));
         assert_eq!(reason_of(&seen["results"][0]), "not_allowed");
         assert_eq!(text_of(&seen["results"][1]), "héllo\n世界");
+    });
+}
+
+#[test]
+#[ignore = "needs the real servers and clients: run scripts/test"]
+fn every_client_can_ask_its_user_for_approval() {
+    let policy = "approval_required: [git_add]\napprovals: {via: elicitation}\n";
+    each_client(|sdk, front| {
+        let home = Home::new();
+        let repo = home.path("repo").display().to_string();
+        let git = |words: &[&str]| run(Command::new("git").args(["-C", &repo]).args(words)).ok();
+        fs::create_dir(&repo).unwrap();
+        git(&["init", "--quiet"]);
+        let calls = ["yes.txt", "no.txt"].map(|file| {
+            home.write(&format!("repo/{file}"), "text");
+            json!({"name": "git_add", "arguments": {"repo_path": repo, "files": [file]}})
+        });
+        let answers =
+            json!([{"action": "accept", "content": {"approve": true}}, {"action": "decline"}]);
+        let server = ["--", &tools::python(2), "-m", "mcp_server_git", "--repository", &repo];
+        let seen = sdk.drive_answering(
+            front,
+            &home,
+            policy,
+            &server.map(str::to_owned),
+            json!(calls),
+            answers,
+        );
+
+        assert!(seen["prompts"][0].as_str().unwrap().contains("yes.txt"), "{seen}");
+        assert_eq!(reason_of(&seen["results"][1]), "approval_rejected");
+        assert_eq!(git(&["status", "--porcelain"]), "A  yes.txt\n?? no.txt\n");
+    });
+}
+
+#[test]
+#[ignore = "needs the real servers and clients: run scripts/test"]
+fn the_ready_policies_name_exactly_the_tools_of_their_servers() {
+    let folder = Home::new();
+    let mut filesystem = tools::npm_program("mcp-server-filesystem");
+    filesystem.push(folder.path("").display().to_string());
+    let git = vec![tools::python(2), "-m".into(), "mcp_server_git".into()];
+    each([("filesystem", filesystem), ("git", git)], |(name, server)| {
+        let server = [vec!["--".to_owned()], server].concat();
+        let policy = fs::read_to_string(crate::policy::ready::path(name)).unwrap();
+        let listed = |policy: &str| {
+            Sdk::TypeScript(1).drive(Front::Stdio, &Home::new(), policy, &server, json!([]))["tools"].take()
+        };
+        let all = listed("allowed_tools: ['*']");
+        assert_eq!(listed(&policy), all);
+        let lists = policy.split_once("allowed_tools:").unwrap().1.split_once("rules:").unwrap().0;
+        let named = lists
+            .split([' ', '\n', ',', '[', ']'])
+            .filter(|word| word.contains('_') && !word.ends_with(':'));
+        assert_eq!(named.count(), all.as_array().unwrap().len(), "{all}");
     });
 }

@@ -16,6 +16,8 @@ pub(crate) struct Client {
     link: Link,
     pub(crate) session: Option<String>,
     pub(crate) token: Option<String>,
+    /// What `initialize` declares.
+    pub(crate) capabilities: &'static str,
     inbox: Receiver<String>,
 }
 
@@ -45,12 +47,15 @@ impl Client {
                 Link::Stdio(proxy.process.child.stdin.take())
             }
         };
-        Self { route, link, session: None, token: None, inbox }
+        Self { route, link, session: None, token: None, capabilities: r#"{"sampling":{}}"#, inbox }
     }
 
     pub(crate) fn initialize_request(&self) -> String {
         let revision = self.route.revision;
-        let about = r#""capabilities":{"sampling":{}},"clientInfo":{"name":"test","version":"1"}"#;
+        let about = format!(
+            r#""capabilities":{},"clientInfo":{{"name":"test","version":"1"}}"#,
+            self.capabilities
+        );
         self.route.request(0, "initialize", &format!(r#""protocolVersion":"{revision}",{about}"#))
     }
 
@@ -83,7 +88,7 @@ impl Client {
         // A body too broken to read is presented as the allowed call that it might be taken for.
         let method = string(body, &["method"]).unwrap_or("tools/call".into());
         let head = head.plus("mcp-method", &method);
-        match string(body, &["params", "name"]) {
+        match string(body, &["params", "name"]).or_else(|| string(body, &["params", "uri"])) {
             Some(name) => head.plus("mcp-name", &name),
             None if method == "tools/call" => head.plus("mcp-name", "echo"),
             None => head,

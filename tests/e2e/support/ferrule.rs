@@ -8,7 +8,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Front, Process, Ran, message, run};
+use super::{Front, Process, Ran, message, run, wait};
 
 /// A scratch folder, with a `FERRULE_HOME` inside it.
 pub(crate) struct Home(TempDir);
@@ -69,6 +69,25 @@ impl Home {
     #[track_caller]
     pub(crate) fn journal(&self) -> Vec<Value> {
         self.run(&["audit", "list", "--json"]).ok().lines().map(message::parse).collect()
+    }
+
+    /// The pending requests for approval.
+    #[track_caller]
+    pub(crate) fn approvals(&self) -> Vec<Value> {
+        self.run(&["approval", "list", "--json"]).ok().lines().map(message::parse).collect()
+    }
+
+    /// Waits for a request for approval, and returns the id of the oldest.
+    #[track_caller]
+    pub(crate) fn pending_approval(&self) -> String {
+        wait::for_some("a request for approval", || {
+            Some(self.approvals().first()?["id"].as_str()?.to_owned())
+        })
+    }
+
+    #[track_caller]
+    pub(crate) fn approve(&self, id: &str) {
+        self.run(&["approval", "approve", id]).ok();
     }
 }
 

@@ -116,3 +116,11 @@ pub(crate) fn refusal_of(id: impl Display, answer: &str) -> String {
     string(answer, &["result", "_meta", "dev.ferrule/decision", "reason_code"])
         .unwrap_or_else(|| panic!("no decision in {answer:.500}"))
 }
+
+/// The decision in a refusal, whether that is a tool's result or an error.
+#[track_caller]
+pub(crate) fn decision_in(answer: &str) -> Value {
+    let key = "dev.ferrule/decision";
+    let decision = raw(answer, &["result", "_meta", key]).or(raw(answer, &["error", "data", key]));
+    parse(decision.unwrap_or_else(|| panic!("no decision in {answer:.500}")))
+}

@@ -3,9 +3,11 @@
 use std::process::Command;
 use std::sync::Arc;
 
-use super::message::{assert_same, raw, text_response, transplant};
+use serde_json::Value;
+
+use super::message::{assert_same, decision_in, raw, refusal_of, text_response, transplant};
 use super::server::Incoming;
-use super::{Client, Home, Proxy, Route, Server};
+use super::{Client, Home, Proxy, Route, Server, wait};
 
 /// `echo` is allowed, `erase` denied, `publish` needs approval, and no other tool is named.
 const POLICY: &str = "
@@ -139,6 +141,39 @@ impl Rig {
         let incoming = self.forward(request);
         self.answer(&incoming, &text_response(raw(request, &["id"]).unwrap(), "done"));
         incoming
+    }
+
+    /// Makes a call that the proxy must refuse for `reason`, and returns the decision.
+    #[track_caller]
+    pub(crate) fn refused(&mut self, tool: &str, arguments: &str, reason: &str) -> Value {
+        let answer = self.client.ask(&self.route.call(r#""refused""#, tool, arguments));
+        assert_eq!(refusal_of(r#""refused""#, &answer), reason, "in {answer}");
+        decision_in(&answer)
+    }
+
+    /// Makes a call that must be answered as pending, and returns the id of its approval.
+    #[track_caller]
+    pub(crate) fn pending(&mut self, tool: &str, arguments: &str) -> String {
+        let decision = self.refused(tool, arguments, "approval_required");
+        decision["approval_id"].as_str().unwrap().to_owned()
+    }
+
+    /// Makes a call that must go through.
+    #[track_caller]
+    pub(crate) fn allowed(&mut self, tool: &str, arguments: &str) {
+        self.round_trip(&self.route.call(r#""allowed""#, tool, arguments));
+    }
+
+    /// Rewrites the policy's file, and waits until the proxy has taken it up or turned it down.
+    #[track_caller]
+    pub(crate) fn edit_policy(&self, policy: &str) {
+        let reloads = || {
+            let stderr = self.proxy.process.stderr();
+            stderr.matches("reloaded the policy").count() + stderr.matches("old policy").count()
+        };
+        let before = reloads();
+        self.home.write("policy.yaml", policy);
+        wait::until("the policy to be read again", || reloads() > before);
     }
 
     /// Checks that a call goes through, and so that no stray message came before it at either end.

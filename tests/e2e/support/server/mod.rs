@@ -33,6 +33,7 @@ struct Shared {
     /// Living children and sessions, each with its standing stream if that is open.
     peers: Mutex<HashMap<String, Option<Outlet>>>,
     handshakes: Mutex<Vec<String>>,
+    /// An array of tools, or an error.
     tools: Mutex<String>,
     connections: AtomicUsize,
     refusing: AtomicBool,
@@ -108,6 +109,11 @@ impl Server {
         *self.shared.tools.lock().unwrap() = tools.to_owned();
     }
 
+    /// Answers the proxy's own `tools/list` with an error.
+    pub(crate) fn fail_lists(&self, code: i32) {
+        self.offer(&format!(r#"{{"code":{code},"message":"no"}}"#));
+    }
+
     /// How many children or sessions are alive.
     pub(crate) fn peers(&self) -> usize {
         self.shared.peers.lock().unwrap().len()
@@ -163,7 +169,10 @@ impl Shared {
             && id.starts_with("\"ferrule")
         {
             let tools = self.tools.lock().unwrap();
-            return outlet.reply(&response(id, &format!(r#"{{"tools":{tools}}}"#)));
+            return outlet.reply(&match tools.starts_with('[') {
+                true => response(id, &format!(r#"{{"tools":{tools}}}"#)),
+                false => format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{tools}}}"#),
+            });
         }
         if method != "initialize" && method != "notifications/initialized" {
             let _ = self.deliver.send(Incoming { body, head, peer: peer.to_owned(), outlet });
