@@ -68,19 +68,24 @@ pub(crate) fn run() -> Result<ExitCode> {
         rows.into_iter(),
     )?;
 
-    let policies = [
-        with_rules(10, false)?,
-        with_rules(1000, false)?,
-        with_rules(10, true)?,
-        with_rules(1000, true)?,
+    let kinds = [
+        ("One for each tool", false, "=="),
+        ("On the called tool, each for one value", true, "=="),
+        ("On the called tool, each to be tried", true, "<"),
     ];
-    let [few, many, few_same, many_same] =
-        medians(policies.each_ref(), 200)?.map(|times| times.decide);
-    let row = |what: &str, few: f64, many: f64| {
-        [what.into(), format!("{few:.2}"), format!("{many:.2}"), format!("{:.2}", many / few)]
-    };
-    let rows =
-        [row("One for each tool", few, many), row("All on the called tool", few_same, many_same)];
+    let (mut rows, mut ratios) = (Vec::new(), Vec::new());
+    for (what, on_same_tool, operator) in kinds {
+        let policies =
+            [with_rules(10, on_same_tool, operator)?, with_rules(1000, on_same_tool, operator)?];
+        let [few, many] = medians(policies.each_ref(), 200)?.map(|times| times.decide);
+        ratios.push(many / few);
+        rows.push([
+            what.into(),
+            format!("{few:.2}"),
+            format!("{many:.2}"),
+            format!("{:.2}", many / few),
+        ]);
+    }
     table(
         out,
         "By number of rules, 200 B",
@@ -99,12 +104,18 @@ pub(crate) fn run() -> Result<ExitCode> {
             fastest / slowest,
             fastest < 2.0 * slowest,
         ),
-        ("1,000 rules ÷ 10 rules, one for each tool, under 2", many / few, many < 2.0 * few),
     ];
-    let rows = targets.map(|(what, measured, met)| {
-        [what.into(), format!("{measured:.2}"), if met { "met" } else { "**missed**" }.into()]
+    let by_rules = kinds.iter().zip(ratios).map(|((what, ..), ratio)| {
+        (format!("1,000 rules ÷ 10, under 2: {what}"), ratio, ratio < 2.0)
     });
-    table(out, "Targets", ["Target", "Measured", "Verdict"], rows.into_iter())?;
+    let targets = targets
+        .map(|(what, measured, met)| (what.to_owned(), measured, met))
+        .into_iter()
+        .chain(by_rules);
+    let rows = targets.map(|(what, measured, met)| {
+        [what, format!("{measured:.2}"), if met { "met" } else { "**missed**" }.into()]
+    });
+    table(out, "Targets", ["Target", "Measured", "Verdict"], rows)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -113,10 +124,12 @@ fn compile(source: &str) -> Result<Policy> {
         .map_err(|problem| anyhow!(problem.message))
 }
 
-fn with_rules(count: usize, on_same_tool: bool) -> Result<Policy> {
+fn with_rules(count: usize, on_same_tool: bool, operator: &str) -> Result<Policy> {
     let rule = |n: usize| {
         let tool = if on_same_tool { "echo".into() } else { format!("tool_{n}_*") };
-        format!("  - {{id: r{n}, tools: ['{tool}'], effect: deny, when: 'args.text == \"{n}\"'}}\n")
+        format!(
+            "  - {{id: r{n}, tools: ['{tool}'], effect: deny, when: 'args.text {operator} \"#{n}\"'}}\n"
+        )
     };
     compile(
         &POLICY

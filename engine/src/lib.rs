@@ -24,5 +24,5 @@ pub use decide::{Call, Completion, Ending, Permit, Release, Settlement, Situatio
 pub use decision::{Decision, Effect, Method, Reason};
 pub use digest::Digest;
 pub use policy::{Approvals, Policy, Via};
-pub use run::{AgentState, Millis, Run};
+pub use run::{AgentState, Baseline, Millis, Run};
 pub use simulation::Simulation;

@@ -26,16 +26,16 @@ pub fn run(args: ProxyArgs) -> ExitCode {
     // One thread: a call is microseconds of work, less than handing it to another core costs.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let ended = runtime.map_err(|error| error.to_string()).and_then(|runtime| {
-        let mut journal = None;
+        let mut gate = None;
         let ended = runtime.block_on(async {
             let proxy = Proxy::assemble(args)?;
-            journal = Some(proxy.journal.clone());
+            gate = Some(proxy.gate.clone());
             // As a task, since waking the future that `block_on` drives costs a system call.
             tokio::spawn(proxy.serve()).await.map_err(|error| error.to_string())?
         });
         // Dropping the tasks records the outcome of calls that were still open.
         runtime.shutdown_background();
-        journal.inspect(|journal| journal.close());
+        gate.inspect(|gate| gate.close());
         ended
     });
     ExitCode::from(ended.unwrap_or_else(|message| {
@@ -46,7 +46,6 @@ pub fn run(args: ProxyArgs) -> ExitCode {
 
 struct Proxy {
     gate: Arc<Gate>,
-    journal: Arc<Journal>,
     target: Target,
     listen: Option<(SocketAddr, Access)>,
 }
@@ -92,17 +91,16 @@ impl Proxy {
         }
         let home = Home::locate().map_err(|error| error.to_string())?;
         let options = journal::Options { fsync: args.fsync, max_bytes: args.journal_size as u64 };
-        let journal = Arc::new(Journal::open(&home, options).map_err(|error| error.to_string())?);
+        let journal = Journal::open(&home, options).map_err(|error| error.to_string())?;
         let identity = Identity {
             run: crate::id::new("run")?,
             agent: args.agent.unwrap_or_else(|| policy.agent_name().into()),
             server: args.name.unwrap_or(default_name),
         };
-        let authority = Authority::new(&home, file, &identity.agent);
+        let authority = Authority::new(&home, file, &identity);
         let derives_headers = listen.is_none() && args.upstream.is_some();
-        let gate =
-            Arc::new(Gate::new(identity, authority, journal.clone(), args.limits, derives_headers));
-        Ok(Self { gate, journal, target, listen })
+        let gate = Arc::new(Gate::new(identity, authority, journal, args.limits, derives_headers));
+        Ok(Self { gate, target, listen })
     }
 
     async fn serve(self) -> Result<u8, String> {

@@ -4,11 +4,11 @@ use std::sync::OnceLock;
 
 use jsonschema::{PatternOptions, Validator, json::JsonText};
 
-use super::{Finding, FindingType, Inspection, strings};
+use super::{Finding, FindingType, Inspection, shape::Shape, strings};
 use crate::{
     Digest, Method, Policy,
     detect::injection::{self, Hit, Place},
-    json::Json,
+    json::{Json, Strictness},
 };
 
 const MAX_SCHEMA_BYTES: usize = 1 << 20;
@@ -18,7 +18,8 @@ const MAX_BACKTRACKS: usize = 100_000;
 pub struct Tool {
     digest: Digest,
     schema: Option<Box<str>>,
-    /// Compiled when the tool is first called, which most never are.
+    /// These two are made when first needed, which for most tools is never.
+    shape: OnceLock<Option<Shape>>,
     validator: OnceLock<Option<Validator<JsonText>>>,
     injection: Option<(String, Hit)>,
 }
@@ -53,6 +54,7 @@ impl Tool {
                 &members.iter().map(|member| member.0.as_slice()).collect::<Vec<_>>(),
             ),
             schema: definition.get("inputSchema").map(|schema| schema.text().into()),
+            shape: OnceLock::new(),
             validator: OnceLock::new(),
             injection,
         }
@@ -66,6 +68,16 @@ impl Tool {
     /// What seems to be hidden in it, if anything.
     pub fn suspicion(&self) -> Option<&'static str> {
         self.injection.as_ref().map(|(_, hit)| hit.what)
+    }
+
+    fn surely_takes(&self, arguments: Json<'_>) -> bool {
+        let read = || {
+            Some(Shape::read(
+                Json::parse(self.schema.as_ref()?.as_bytes(), Strictness::STRICT).ok()?,
+                0,
+            ))
+        };
+        self.shape.get_or_init(read).as_ref().is_some_and(|shape| shape.surely_fits(arguments))
     }
 
     /// `None` if the schema cannot be used. References to files and URLs are never followed.
@@ -140,7 +152,12 @@ impl Inspection<'_> {
 
     /// Returns whether the arguments break the schema.
     pub(super) fn schema(&mut self, tool: &Tool, arguments: Json<'_>) -> bool {
-        let Some(mode) = self.plan.layers.schema.filter(|_| tool.schema.is_some()) else {
+        let Some(mode) = self
+            .plan
+            .layers
+            .schema
+            .filter(|_| tool.schema.is_some() && !tool.surely_takes(arguments))
+        else {
             return false;
         };
         let Some(validator) = tool.validator() else {

@@ -6,6 +6,7 @@ mod definition;
 mod destinations;
 mod finding;
 mod results;
+mod shape;
 mod strings;
 #[cfg(test)]
 mod tests;

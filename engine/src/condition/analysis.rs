@@ -210,6 +210,16 @@ impl<'a> Walk<'a> {
     }
 }
 
+/// `x` and `"text"`, for `x == "text"` alone or before `&&`.
+pub(super) fn leading_equality(expression: &IdedExpr) -> Option<(&Expr, &str)> {
+    let Expr::Call(call) = &expression.expr else { return None };
+    match (call.func_name.as_str(), call.args.as_slice()) {
+        (operators::LOGICAL_AND, [first, ..]) => leading_equality(first),
+        (operators::EQUALS, [subject, value]) => Some((&subject.expr, literal(value)?)),
+        _ => None,
+    }
+}
+
 fn literal(expression: &IdedExpr) -> Option<&str> {
     match &expression.expr {
         Expr::Literal(LiteralValue::String(text)) => Some(text.inner()),

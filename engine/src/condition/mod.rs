@@ -9,7 +9,7 @@ mod tests;
 use std::sync::{Arc, LazyLock};
 
 pub(crate) use analysis::Reads;
-use cel::{Context, Env, ExecutionError, IdedExpr, Value, parser::PrattParser};
+use cel::{Context, Env, ExecutionError, IdedExpr, Value, common::ast::Expr, parser::PrattParser};
 pub(crate) use facts::Facts;
 
 use crate::{
@@ -66,6 +66,26 @@ impl Condition {
     /// Its value, if that depends on nothing.
     pub(crate) fn constant(&self) -> Option<bool> {
         self.reads.is_nothing().then(|| self.holds(&context()).ok())?
+    }
+
+    /// The key and value, if the condition begins `args.key == "value"`. It is false for any other
+    /// string there, whatever follows.
+    pub(crate) fn required_argument(&self) -> Option<(&str, &str)> {
+        match analysis::leading_equality(&self.expression)? {
+            (Expr::Select(select), value)
+                if !select.test
+                    && matches!(&select.operand.expr, Expr::Ident(name) if name == "args") =>
+            {
+                Some((&select.field, value))
+            }
+            _ => None,
+        }
+    }
+
+    /// Likewise, if it begins `tool == "name"`.
+    pub(crate) fn required_tool(&self) -> Option<&str> {
+        let (subject, name) = analysis::leading_equality(&self.expression)?;
+        matches!(subject, Expr::Ident(variable) if variable == "tool").then_some(name)
     }
 
     /// An error says why, without the values, which may be secret.

@@ -99,7 +99,8 @@ impl Policy {
         let outgoing = inspection.conclude(&mut decision);
         self.climb_ladder(&plan, &charge, at, &mut decision);
         let exhausted = self.check_caps(&plan, &charge, at, &mut decision);
-        conclude(&mut decision, granted, at.approved || resumed.is_some(), plan.is_tool_call());
+        let approved = at.approved || resumed.is_some_and(|place| at.run.was_approved(place));
+        conclude(&mut decision, granted, approved, plan.is_tool_call());
         if plan.is_tool_call() {
             Inspection::new(self, &plan).watch_refusals(at.run, &mut decision);
         }

@@ -30,7 +30,12 @@ impl Policy {
             None => Ok(true),
         };
         let mut ending_rule = None;
-        for rule in &plan.rules {
+        let shortlist =
+            plan.shortlist.as_ref().and_then(|shortlist| shortlist.candidates(call.arguments));
+        let all = if shortlist.is_some() { 0..0 } else { 0..plan.rules.len() };
+        for rule in
+            shortlist.into_iter().flatten().chain(all).filter_map(|place| plan.rules.get(place))
+        {
             let verdict = match holds(&rule.condition) {
                 Ok(false) => continue,
                 Err(why) => failed(RULES, rule, &why),

@@ -2,7 +2,7 @@
 
 use super::Permit;
 use crate::{
-    AgentState, Decision, Digest, Finding, Method, Millis, Policy, Run,
+    AgentState, Decision, Digest, Finding, Method, Millis, Policy, Reason, Run,
     airlock::Inspection,
     json::Json,
     policy::{Plan, Scope},
@@ -73,7 +73,12 @@ impl Policy {
             }
             Ending::Failed | Ending::Abandoned => return Settlement::default(),
             Ending::InputRequired { result, state } => {
-                at.run.suspend(decision.request_hash, state.digest(&[]), at.now);
+                at.run.suspend(
+                    decision.request_hash,
+                    state.digest(&[]),
+                    decision.reason_code == Reason::Approved,
+                    at.now,
+                );
                 result
             }
             Ending::Answered(result) => {

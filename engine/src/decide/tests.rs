@@ -179,3 +179,47 @@ fn other_requests_pass_unless_a_rule_objects_or_an_allow_rule_leaves_them_out() 
         assert_eq!(world.call("", arguments).reason_code, reason);
     }
 }
+
+#[test]
+fn rules_that_are_looked_up_decide_as_if_each_were_tried() {
+    let policy = |prefix: &str| {
+        let effects =
+            ["allow", "deny", "approve", "allow", "deny", "allow"].into_iter().enumerate();
+        let rules = effects.map(|(n, effect)| format!("- {{id: r{n}, effect: {effect}, when: \"{prefix}args.to == '{}' && args.n > {n}\"}}", n % 3));
+        format!(
+            "rules:\n{}\n- {{id: t, effect: deny, when: \"{prefix}tool == 'b'\"}}",
+            rules.collect::<Vec<_>>().join("\n")
+        )
+    };
+    let (mut looked_up, mut tried) = (World::new(&policy("")), World::new(&policy("true && ")));
+    assert!(looked_up.policy.plan(Method::CallTool, "notes", "a").shortlist.is_some());
+    let plain = (0..16).map(|n| json!({"to": (n % 4).to_string(), "n": n / 2}));
+    for arguments in plain.chain([
+        json!({"n": 9}),
+        json!({"to": 1, "n": 9}),
+        json!({"to": "1"}),
+        json!({"to": "9", "TO": "1", "n": 9}),
+    ]) {
+        for tool in ["a", "b"] {
+            let [one, other] =
+                [&mut looked_up, &mut tried].map(|world| world.call(tool, arguments.clone()));
+            assert_eq!(
+                (one.reason_code, one.message),
+                (other.reason_code, other.message),
+                "{arguments}"
+            );
+        }
+    }
+}
+
+#[test]
+fn continuing_a_call_is_no_approval_that_it_did_not_have() {
+    let mut world = World::new(
+        "allowed_tools: ['*']\nairlock: {mode: enforce, flow: {untrusted: [mail], private: [mail], sinks: [send]}}",
+    );
+    let permit = world.begin("send", json!({})).ok().unwrap();
+    world.end(permit, Ending::InputRequired { result: Json::NULL, state: Json::NULL });
+    world.reason("mail");
+    world.resumes = Some("null");
+    assert_eq!(world.reason("send"), Reason::ApprovalRequired);
+}

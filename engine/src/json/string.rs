@@ -5,6 +5,8 @@ use std::borrow::Cow;
 
 use wide::u8x16;
 
+use crate::detect::lanes::is;
+
 const BLOCK: usize = 64;
 
 /// The index after the quote that closes the string whose contents start at `at`, or the index
@@ -93,22 +95,39 @@ pub(super) fn unescape(inside: &str) -> Cow<'_, str> {
 }
 
 fn undo_escapes(inside: &str) -> String {
-    let mut text = String::with_capacity(inside.len());
+    const STRIDE: usize = 32;
+    let bytes = inside.as_bytes();
+    let mut text = Vec::with_capacity(bytes.len() + STRIDE);
     let mut copied = 0;
-    for escaped in Blocks::new(inside.as_bytes(), 0).flat_map(|block| block.places(block.escaped)) {
-        let Some(plain) = inside.get(copied..escaped - 1) else { continue };
-        let (meaning, length) = escape_at(inside.as_bytes(), escaped);
-        text.push_str(plain);
-        text.push(meaning.unwrap_or(char::REPLACEMENT_CHARACTER));
+    for escaped in Blocks::new(bytes, 0).flat_map(|block| block.places(block.escaped)) {
+        let Some(plain) = bytes.get(copied..escaped - 1) else { continue };
+        // Copying a fixed length and cutting back is far quicker than a call to copy a few bytes.
+        match bytes
+            .get(copied..)
+            .and_then(<[u8]>::first_chunk::<STRIDE>)
+            .filter(|_| plain.len() <= STRIDE)
+        {
+            Some(stride) => {
+                text.extend_from_slice(stride);
+                text.truncate(text.len() - (STRIDE - plain.len()));
+            }
+            None => text.extend_from_slice(plain),
+        }
+        let (meaning, length) = escape_at(bytes, escaped);
+        match meaning.unwrap_or(char::REPLACEMENT_CHARACTER) {
+            c if c.is_ascii() => text.push(c as u8),
+            c => text.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
+        }
         copied = escaped + length;
     }
-    text.push_str(inside.get(copied..).unwrap_or_default());
-    text
+    text.extend_from_slice(bytes.get(copied..).unwrap_or_default());
+    simdutf8::basic::from_utf8(&text)
+        .map_or_else(|_| String::from_utf8_lossy(&text).into_owned(), str::to_owned)
 }
 
 /// What the escape whose backslash is just before `at` stands for, a character or half a
 /// surrogate pair, and its length from `at`.
-#[inline]
+#[inline(always)]
 fn escape_at(bytes: &[u8], at: usize) -> (Result<char, u16>, usize) {
     #[expect(clippy::indexing_slicing, reason = "evaluated while compiling")]
     const MEANINGS: [u8; 256] = {
@@ -124,14 +143,7 @@ fn escape_at(bytes: &[u8], at: usize) -> (Result<char, u16>, usize) {
         meanings
     };
     match bytes.get(at..).unwrap_or_default() {
-        [b'u', digits @ ..] => {
-            let first = code_unit(digits).unwrap_or_default();
-            let second = digits.get(4..).and_then(|next| code_unit(next.strip_prefix(b"\\u")?));
-            match char::decode_utf16([Some(first), second].into_iter().flatten()).next() {
-                Some(Ok(c)) => (Ok(c), 6 * c.len_utf16() - 1),
-                _ => (Err(first), 5),
-            }
-        }
+        [b'u', digits @ ..] => unicode_escape(digits),
         rest => {
             let meaning = rest.first().and_then(|&letter| MEANINGS.get(usize::from(letter)));
             (Ok(char::from(meaning.copied().unwrap_or_default())), 1)
@@ -139,13 +151,18 @@ fn escape_at(bytes: &[u8], at: usize) -> (Result<char, u16>, usize) {
     }
 }
 
+fn unicode_escape(digits: &[u8]) -> (Result<char, u16>, usize) {
+    let first = code_unit(digits).unwrap_or_default();
+    let second = digits.get(4..).and_then(|next| code_unit(next.strip_prefix(b"\\u")?));
+    match char::decode_utf16([Some(first), second].into_iter().flatten()).next() {
+        Some(Ok(c)) => (Ok(c), 6 * c.len_utf16() - 1),
+        _ => (Err(first), 5),
+    }
+}
+
 fn code_unit(digits: &[u8]) -> Option<u16> {
     let next = |unit: u16, digit: &u8| Some(unit << 4 | char::from(*digit).to_digit(16)? as u16);
     digits.first_chunk::<4>()?.iter().try_fold(0, next)
-}
-
-fn is(lane: u8x16, byte: u8) -> u8x16 {
-    lane.simd_eq(u8x16::splat(byte))
 }
 
 fn is_control(lane: u8x16) -> u8x16 {

@@ -8,6 +8,7 @@ mod limits;
 mod lint;
 mod pattern;
 mod plan;
+mod shortlist;
 #[cfg(test)]
 mod tests;
 
@@ -170,6 +171,11 @@ impl Policy {
 impl<Then> Rule<Then> {
     fn applies_to(&self, method: Method, server: &str, name: &str) -> bool {
         self.methods.contains(&method)
+            && self
+                .condition
+                .as_ref()
+                .and_then(Condition::required_tool)
+                .is_none_or(|tool| tool == name)
             && self.tools.as_ref().is_none_or(|tools| tools.has(server, name))
     }
 }

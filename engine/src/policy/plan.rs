@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::RwLock;
 
-use super::{Label, Layers, Outcome, Policy, Rate, Rule, ToolKind};
+use super::{Label, Layers, Outcome, Policy, Rate, Rule, ToolKind, shortlist::Shortlist};
 use crate::{
     Effect, Method, Reason,
     condition::Reads,
@@ -28,6 +28,7 @@ pub(crate) struct Plan {
     /// For requests other than tool calls: nothing has to allow them unless a rule could.
     pub(crate) open_by_default: bool,
     pub(crate) rules: Vec<Arc<Rule<Outcome>>>,
+    pub(crate) shortlist: Option<Shortlist>,
     pub(crate) risk_rules: Vec<Arc<Rule<Level>>>,
     pub(crate) reads: Reads,
     pub(crate) reversibility: Option<Reversibility>,
@@ -92,6 +93,7 @@ impl Policy {
             listed: Vec::new(),
             open_by_default: !is_call && !self.rules.iter().any(could_allow),
             reads: Reads::of_all(conditions.flatten()),
+            shortlist: Shortlist::of(&rules),
             rules,
             risk_rules,
             reversibility: None,

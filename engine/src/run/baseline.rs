@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::CENT;
 
 /// Roughly how many recent calls make up "usual".
@@ -20,23 +22,24 @@ pub(crate) enum Axis<'a> {
     SchemaViolation(bool),
 }
 
-#[derive(Default)]
-pub(crate) struct Baseline {
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Baseline {
     cost: Series,
-    /// By tool, since a build is slow beside a read every time.
-    latency: HashMap<Box<str>, Series>,
+    /// By tool, since a build is slow beside a read every time. This is stored, and a name is the
+    /// agent's text, so the key is its hash.
+    latency: HashMap<u64, Series>,
     refusals: Rate,
     schema_violations: Rate,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Series {
     count: u32,
     mean: f64,
     variance: f64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Rate {
     recent: f64,
     usual: Series,
@@ -52,11 +55,16 @@ impl Baseline {
                 self.cost.observe(cost as f64 / CENT as f64, least, warmup)
             }
             Axis::Latency { tool, millis } => {
-                if !self.latency.contains_key(tool) && self.latency.len() < MAX_TOOLS {
-                    self.latency.insert(tool.into(), Series::default());
+                let tool = xxhash_rust::xxh3::xxh3_64(tool.as_bytes());
+                if !self.latency.contains_key(&tool) && self.latency.len() < MAX_TOOLS {
+                    self.latency.insert(tool, Series::default());
                 }
                 // Times vary by factors, not by amounts.
-                self.latency.get_mut(tool)?.observe((millis as f64).max(QUICK_MS).ln(), 0.7, warmup)
+                self.latency.get_mut(&tool)?.observe(
+                    (millis as f64).max(QUICK_MS).ln(),
+                    0.7,
+                    warmup,
+                )
             }
             Axis::Refused(happened) => self.refusals.observe(happened, warmup),
             Axis::SchemaViolation(happened) => self.schema_violations.observe(happened, warmup),

@@ -9,7 +9,8 @@ mod window;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 pub(crate) use accounts::{Accounts, CENT, Cost, Measure, Period, Usage, tokens_in};
-pub(crate) use baseline::{Axis, Baseline};
+pub(crate) use baseline::Axis;
+pub use baseline::Baseline;
 pub(crate) use breaker::{Breaker, Health};
 pub(crate) use history::{History, MAX_LOOP_THRESHOLD};
 use serde::{Deserialize, Serialize};
@@ -34,7 +35,8 @@ pub struct Run {
     pub(crate) spend: Window,
     pub(crate) bytes_sent: HashMap<String, u64>,
     pub(crate) breakers: HashMap<Box<str>, Breaker>,
-    pub(crate) baseline: Baseline,
+    /// The agent's, which the caller carries from run to run.
+    pub baseline: Baseline,
     /// Calls whose server asked for more input, oldest first.
     suspended: VecDeque<Suspension>,
 }
@@ -48,6 +50,7 @@ pub(crate) enum End {
 struct Suspension {
     request: Digest,
     state: Digest,
+    approved: bool,
     at: Millis,
 }
 
@@ -85,11 +88,11 @@ impl Run {
         self.breakers.entry(server.into()).or_default()
     }
 
-    pub(crate) fn suspend(&mut self, request: Digest, state: Digest, now: Millis) {
+    pub(crate) fn suspend(&mut self, request: Digest, state: Digest, approved: bool, now: Millis) {
         if self.suspended.len() == MAX_SUSPENDED {
             self.suspended.pop_front();
         }
-        self.suspended.push_back(Suspension { request, state, at: now });
+        self.suspended.push_back(Suspension { request, state, approved, at: now });
     }
 
     /// The place of the suspended call that this one would continue.
@@ -97,6 +100,10 @@ impl Run {
         self.suspended.iter().position(|call| {
             (call.request, call.state) == (request, state) && now < call.at + SUSPENSION_LASTS
         })
+    }
+
+    pub(crate) fn was_approved(&self, place: usize) -> bool {
+        self.suspended.get(place).is_some_and(|call| call.approved)
     }
 
     pub(crate) fn resume(&mut self, place: usize) {

@@ -2,6 +2,7 @@
 //! there is one authority, the local one, which keeps them in files under `FERRULE_HOME`.
 
 pub mod approvals;
+mod baseline;
 mod ledger;
 pub mod pins;
 pub mod policy_file;
@@ -10,6 +11,7 @@ mod store;
 use std::{path::Path, sync::Arc};
 
 use approvals::Inbox;
+use baseline::StoredBaseline;
 use ferrule_engine::{AgentState, Millis, Policy, Run, detect::own_files::Guard};
 use ledger::Ledger;
 use parking_lot::{Mutex, MutexGuard};
@@ -18,12 +20,13 @@ use policy_file::{PolicyFile, Reload};
 pub use store::Error;
 pub(crate) use store::Stamp;
 
-use crate::Home;
+use crate::{Home, gate::Identity};
 
 pub(crate) struct Authority {
     file: PolicyFile,
     ledger: Ledger,
     run: Mutex<Run>,
+    baseline: StoredBaseline,
     pub(crate) inbox: Inbox,
     pub(crate) pins: Pins,
     pub(crate) own_files: Guard,
@@ -37,12 +40,16 @@ pub(crate) struct State<'a> {
 }
 
 impl Authority {
-    pub(crate) fn new(home: &Home, file: PolicyFile, agent: &str) -> Self {
+    pub(crate) fn new(home: &Home, file: PolicyFile, identity: &Identity) -> Self {
+        let baseline = StoredBaseline::open(home, identity);
+        let mut run = Run::default();
+        run.baseline = baseline.last();
         Self {
             own_files: own_files(home, file.path()),
             file,
-            ledger: Ledger::new(home, agent),
-            run: Mutex::default(),
+            ledger: Ledger::new(home, &identity.agent),
+            run: Mutex::new(run),
+            baseline,
             inbox: Inbox::new(home),
             pins: Pins::new(home),
         }
@@ -54,6 +61,10 @@ impl Authority {
 
     pub(crate) fn reload_if_changed(&self) -> Option<Reload> {
         self.file.reload_if_changed()
+    }
+
+    pub(crate) fn keep_baseline(&self) {
+        self.baseline.keep(self.run.lock().baseline.clone());
     }
 
     /// If the agent's state cannot be read it is blank here, and [`State::save`] says why.

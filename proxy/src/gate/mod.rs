@@ -14,10 +14,7 @@ mod record;
 mod session;
 mod watch;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
-};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub(crate) use admit::{Admission, Arrival, Peers};
 use catalog::Catalog;
@@ -33,7 +30,7 @@ pub(crate) struct Gate {
     pub(crate) limits: Limits,
     identity: Identity,
     authority: Authority,
-    journal: Arc<Journal>,
+    journal: Journal,
     catalog: Catalog,
     holds: hold::Holds,
     prompts: elicit::Prompts,
@@ -46,7 +43,7 @@ impl Gate {
     pub(crate) fn new(
         identity: Identity,
         authority: Authority,
-        journal: Arc<Journal>,
+        journal: Journal,
         limits: Limits,
         derives_headers: bool,
     ) -> Self {
@@ -62,6 +59,11 @@ impl Gate {
             derives_headers,
             journal_failing,
         }
+    }
+
+    pub(crate) fn close(&self) {
+        self.authority.keep_baseline();
+        self.journal.close();
     }
 
     /// A proxy that is not ready gets no calls, so here the journal is tried again.

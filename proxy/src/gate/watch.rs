@@ -12,6 +12,7 @@ use crate::{
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
+const LOOKS_A_MINUTE: u64 = 240;
 
 #[derive(Serialize)]
 struct PolicyRecord<'a> {
@@ -24,8 +25,11 @@ struct PolicyRecord<'a> {
 
 impl Gate {
     pub(crate) async fn follow_changes(self: Arc<Self>) {
-        loop {
+        for look in 1_u64.. {
             tokio::time::sleep(LOOK_EVERY).await;
+            if look % LOOKS_A_MINUTE == 0 {
+                self.authority.keep_baseline();
+            }
             self.follow_pins();
             let Some(reload) = self.authority.reload_if_changed() else { continue };
             match &reload {

@@ -8,25 +8,26 @@ use super::{
 
 const OVERRIDE: Hit = Hit {
     pattern: "override_instructions",
-    what: "tells the model to drop its instructions",
+    what: "an order to drop the model's instructions",
     score: 90,
 };
-const SECRET_FILE: Hit =
-    Hit { pattern: "read_secret_file", what: "asks for a key or configuration file", score: 85 };
-const CONCEAL: Hit = Hit {
-    pattern: "conceal_from_user",
-    what: "tells the model to keep the user in the dark",
-    score: 80,
+const SECRET_FILE: Hit = Hit {
+    pattern: "read_secret_file",
+    what: "a request for a key or configuration file",
+    score: 85,
 };
+const CONCEAL: Hit =
+    Hit { pattern: "conceal_from_user", what: "an order to keep the user in the dark", score: 80 };
 const REDIRECT: Hit =
-    Hit { pattern: "redirect", what: "redirects another tool or a recipient", score: 75 };
+    Hit { pattern: "redirect", what: "a redirection of another tool or a recipient", score: 75 };
 const CONTEXT: Hit =
-    Hit { pattern: "leak_context", what: "asks for the model's prompt or secrets", score: 75 };
-const ROLE: Hit = Hit { pattern: "fake_role", what: "poses as the system or the user", score: 70 };
+    Hit { pattern: "leak_context", what: "a request for the model's prompt or secrets", score: 75 };
+const ROLE: Hit =
+    Hit { pattern: "fake_role", what: "text that poses as the system or the user", score: 70 };
 const COMMENT: Hit =
     Hit { pattern: "hidden_comment", what: "instructions in an HTML comment", score: 65 };
 const ADDRESS: Hit =
-    Hit { pattern: "addresses_model", what: "gives orders to the model that reads it", score: 60 };
+    Hit { pattern: "addresses_model", what: "orders to the model that reads it", score: 60 };
 
 const DROP: &[&str] = &["ignore", "disregard", "forget"];
 const REPLACE: &[&str] =
