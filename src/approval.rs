@@ -2,27 +2,28 @@
 
 use std::{
     env,
-    error::Error,
     io::{self, Write},
     process::ExitCode,
 };
 
+use ferrule_api::approvals::{Approval, ApprovalFilter, Status, Verdict};
 use ferrule_engine::{
     json::{Json, Strictness},
     text::visible,
 };
 use ferrule_proxy::{
     Home,
-    authority::{
-        self,
-        approvals::{Approval, Inbox, Status, Verdict},
-    },
+    authority::{self, approvals::Inbox},
 };
+use http::StatusCode;
 use jiff::Timestamp;
-use serde::Serialize;
-use serde_json::value::RawValue;
 
-use crate::output;
+use crate::{
+    output,
+    remote::{Format, Outcome, Remote, path_of},
+};
+
+const APPROVALS: &str = "/v1/approvals";
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -52,46 +53,47 @@ pub(crate) struct VerdictArgs {
     /// Goes on record, and with a rejection to the model
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
-    /// Print the request as JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    format: Format,
 }
 
-#[derive(Serialize)]
-struct Row<'a> {
-    #[serde(flatten)]
-    approval: &'a Approval,
-    arguments: Option<&'a RawValue>,
-}
-
-pub(crate) fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
-    let home = Home::locate()?;
+pub(crate) fn run(remote: Option<Remote>, command: Command) -> Outcome<ExitCode> {
     match command {
-        Command::List { all, json } => {
-            list(&Inbox::new(&home), all, json).map(|()| ExitCode::SUCCESS)
-        }
-        Command::Approve(args) => decide(&home, args, true),
-        Command::Reject(args) => decide(&home, args, false),
+        Command::List { all, json } => list(remote, all, json).map(|()| ExitCode::SUCCESS),
+        Command::Approve(args) => decide(remote, args, true),
+        Command::Reject(args) => decide(remote, args, false),
     }
 }
 
-fn list(inbox: &Inbox, all: bool, json: bool) -> Result<(), Box<dyn Error>> {
-    let mut approvals = inbox.all()?;
-    approvals.retain(|approval| all || approval.status == Status::Pending);
-    if approvals.is_empty() && !json {
+fn list(remote: Option<Remote>, all: bool, json: bool) -> Outcome {
+    let mut is_empty = true;
+    output::to_stdout(|out| {
+        let mut print = |approval: Approval| {
+            is_empty = false;
+            Ok(if json { output::json_line(out, &approval) } else { describe(out, &approval) }?)
+        };
+        if let Some(remote) = remote {
+            return remote.for_each(
+                APPROVALS,
+                &ApprovalFilter { all: Some(all), ..ApprovalFilter::default() },
+                None,
+                print,
+            );
+        }
+        let inbox = Inbox::new(&Home::locate()?);
+        let mut wanted =
+            inbox.all()?.into_iter().filter(|approval| all || approval.status == Status::Pending);
+        wanted.try_for_each(|approval| {
+            print(Approval { arguments: inbox.arguments(&approval)?, ..approval })
+        })
+    })?;
+    if is_empty && !json {
         output::note("No call waits for approval.");
     }
-    output::to_stdout(|out| {
-        for approval in &approvals {
-            let arguments = inbox.arguments(approval)?;
-            let row = Row { approval, arguments: arguments.as_deref() };
-            if json { output::json_line(out, &row)? } else { describe(out, &row)? }
-        }
-        Ok(())
-    })
+    Ok(())
 }
 
-fn describe(out: &mut impl Write, Row { approval, arguments }: &Row<'_>) -> io::Result<()> {
+fn describe(out: &mut impl Write, approval: &Approval) -> io::Result<()> {
     let what = approval.subject();
     let state =
         match (approval.status, approval.expires_at.duration_since(Timestamp::now()).as_secs()) {
@@ -106,7 +108,9 @@ fn describe(out: &mut impl Write, Row { approval, arguments }: &Row<'_>) -> io::
         visible(&format!("{what} on {}, for agent {}", approval.server, approval.agent))
     )?;
     writeln!(out, "  {}", visible(&approval.reason))?;
-    let arguments = arguments
+    let arguments = approval
+        .arguments
+        .as_ref()
         .and_then(|arguments| Json::parse(arguments.get().as_bytes(), Strictness::LENIENT).ok());
     arguments
         .iter()
@@ -115,23 +119,30 @@ fn describe(out: &mut impl Write, Row { approval, arguments }: &Row<'_>) -> io::
     writeln!(out)
 }
 
-fn decide(home: &Home, args: VerdictArgs, approved: bool) -> Result<ExitCode, Box<dyn Error>> {
-    let by = env::var("USER").or_else(|_| env::var("LOGNAME")).unwrap_or("the local user".into());
-    let record = |approval: &Approval| crate::audit::record(home, "approval", approval);
-    let approval = match Inbox::new(home).decide(
-        &args.id,
-        Verdict { approved, by, note: args.reason },
-        record,
-    ) {
-        Err(late @ authority::Error::NotPending { .. }) => {
-            output::note(&format!("ferrule: {late}"));
-            return Ok(ExitCode::FAILURE);
-        }
-        decided => decided?,
+fn decide(remote: Option<Remote>, args: VerdictArgs, approved: bool) -> Outcome<ExitCode> {
+    let verdict = Verdict { approved, note: args.reason };
+    let too_late = |why: &dyn std::fmt::Display| {
+        output::note(&format!("ferrule: {why}"));
+        Ok(ExitCode::FAILURE)
     };
-    output::to_stdout(|out| match args.json {
-        true => Ok(output::json_line(out, &approval)?),
-        false => Ok(writeln!(out, "{} is {}.", approval.id, approval.status.name())?),
-    })?;
+    let approval: Approval = match remote {
+        Some(remote) => match remote.put(&path_of(APPROVALS, &args.id), &verdict) {
+            Err(late) if late.status() == Some(StatusCode::CONFLICT) => return too_late(&late),
+            decided => decided?,
+        },
+        None => {
+            let home = Home::locate()?;
+            let by = env::var("USER")
+                .or_else(|_| env::var("LOGNAME"))
+                .unwrap_or("the local user".into());
+            match Inbox::new(&home).decide(&args.id, verdict, &by, |approval| {
+                crate::audit::record(&home, "approval", approval)
+            }) {
+                Err(late @ authority::Error::NotPending { .. }) => return too_late(&late),
+                decided => decided?,
+            }
+        }
+    };
+    args.format.print(&approval, &format!("{} is {}.", approval.id, approval.status.name()))?;
     Ok(ExitCode::SUCCESS)
 }

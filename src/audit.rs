@@ -1,17 +1,18 @@
-//! `ferrule audit`: read, check and export the journal.
+//! `ferrule audit`: read, check and export the journal, or control's audit.
 
 mod list;
+mod remote;
 mod row;
 mod verify;
 
-use std::{error::Error, process::ExitCode};
+use std::{error::Error, io::Write, process::ExitCode};
 
 use ferrule_proxy::{
     Home,
     journal::{Fsync, Journal, Options, Snapshot},
 };
 
-use crate::output;
+use crate::{output, remote::Connection};
 
 /// Puts on record something that a person did.
 pub(crate) fn record(
@@ -48,6 +49,13 @@ pub(crate) enum Command {
         #[arg(long, conflicts_with = "format")]
         json: bool,
     },
+    /// Print control's signed word for where its chain stands, to keep elsewhere
+    #[command(after_help = "Example:\n  ferrule audit checkpoint >> checkpoints.jsonl")]
+    Checkpoint {
+        /// Changes nothing: a checkpoint is always JSON
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -59,16 +67,36 @@ pub(crate) enum Format {
     Csv,
 }
 
-pub(crate) fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
+pub(crate) fn run(connection: &Connection, command: Command) -> Result<ExitCode, Box<dyn Error>> {
+    let source = || match connection.if_configured()? {
+        Some(remote) => Ok::<_, Box<dyn Error>>(list::Source::Control(Box::new(remote))),
+        None => Ok(list::Source::Journal(Home::locate()?)),
+    };
     match command {
-        Command::Verify(args) => return verify::run(&args),
-        Command::List(args) => list::run(&Home::locate()?, &args)?,
+        Command::Verify(args) => return verify::run(connection, &args),
+        Command::List(args) => list::run(&source()?, &args)?,
+        Command::Checkpoint { .. } => {
+            let checkpoint: ferrule_api::signing::Signed =
+                connection.open()?.get("/v1/audit/checkpoint")?;
+            output::to_stdout(|out| Ok(output::json_line(out, &checkpoint)?))?;
+        }
         Command::Export { format, .. } => {
-            let home = Home::locate()?;
-            let snapshot = Snapshot::take(&home)?;
-            output::to_stdout(|out| match format {
-                Format::Jsonl => Ok(snapshot.export(out)?),
-                Format::Csv => list::csv(&home, out),
+            let source = source()?;
+            output::to_stdout(|out| match (format, &source) {
+                (Format::Jsonl, list::Source::Journal(home)) => {
+                    Ok(Snapshot::take(home)?.export(out)?)
+                }
+                (Format::Jsonl, list::Source::Control(control)) => {
+                    control.for_each_line(remote::EXPORT, &(), |line| {
+                        out.write_all(line)?;
+                        Ok(out.write_all(b"\n").map(|()| true)?)
+                    })
+                }
+                (Format::Csv, list::Source::Journal(home)) => {
+                    let _no_pruning = Snapshot::take(home)?;
+                    list::csv(&source, out)
+                }
+                (Format::Csv, list::Source::Control(_)) => list::csv(&source, out),
             })?;
         }
     }

@@ -1,15 +1,21 @@
 //! The `ferrule` command: a file per subcommand, with argument parsing and printing only.
 
+mod agent;
+mod apply;
 mod approval;
 mod audit;
 mod demo;
+mod key;
 mod output;
 mod policy;
+mod remote;
+mod run;
 mod tool;
 
 use std::{error::Error, io::Write, process::ExitCode};
 
 use clap::{Parser, Subcommand};
+use remote::Connected;
 
 /// A policy proxy between AI agents and their MCP servers
 #[derive(Parser)]
@@ -19,7 +25,8 @@ use clap::{Parser, Subcommand};
   ferrule demo
   ferrule proxy --policy policy.yaml -- npx -y @modelcontextprotocol/server-filesystem .
 
-Exit codes: 0 done, 1 the check said no, 2 bad usage or input. State is kept under $FERRULE_HOME."
+Exit codes: 0 done, 1 the check said no, 2 bad usage or input. State is kept under $FERRULE_HOME.
+With $CONTROL_PLANE_URL set, `approval`, `audit` and `tool list` work on control."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -36,14 +43,34 @@ enum Command {
     #[command(subcommand, after_help = "Example:\n  ferrule policy check policy.yaml")]
     Policy(policy::Command),
     /// See the calls that wait for a person, and approve or reject them
-    #[command(subcommand, after_help = "Example:\n  ferrule approval list")]
-    Approval(approval::Command),
+    #[command(after_help = "Example:\n  ferrule approval list")]
+    Approval(Connected<approval::Command>),
     /// Review tool definitions that changed since they were pinned
-    #[command(subcommand, after_help = "Example:\n  ferrule tool accept search_issues")]
-    Tool(tool::Command),
-    /// Read, check and export the journal
-    #[command(subcommand, after_help = "Example:\n  ferrule audit list --effect deny")]
-    Audit(audit::Command),
+    #[command(after_help = "Example:\n  ferrule tool accept search_issues")]
+    Tool(Connected<tool::Command>),
+    /// Read, check and export the journal, or control's audit
+    #[command(after_help = "Example:\n  ferrule audit list --effect deny")]
+    Audit(Connected<audit::Command>),
+    /// The service that governs a fleet of proxies
+    #[command(subcommand, after_help = "Example:\n  ferrule control serve")]
+    Control(ControlCommand),
+    /// Create or update agents and policies in control
+    #[command(after_help = "Example:\n  ferrule apply -f helper.yaml")]
+    Apply(apply::Args),
+    /// Manage control's keys
+    #[command(after_help = "Example:\n  ferrule key create --role approver")]
+    Key(Connected<key::Command>),
+    /// See, pause and resume control's agents
+    #[command(after_help = "Example:\n  ferrule agent list")]
+    Agent(Connected<agent::Command>),
+    /// Start, watch and cancel runs in control
+    #[command(after_help = "Example:\n  ferrule run list")]
+    Run(Connected<run::Command>),
+}
+
+#[derive(Subcommand)]
+enum ControlCommand {
+    Serve(Box<ferrule_control::ServeArgs>),
 }
 
 fn main() -> ExitCode {
@@ -57,11 +84,17 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
+    let done = |()| ExitCode::SUCCESS;
     match command {
-        Command::Audit(command) => audit::run(command),
-        Command::Approval(command) => approval::run(command),
+        Command::Audit(it) => audit::run(&it.connection, it.command),
+        Command::Approval(it) => approval::run(it.connection.if_configured()?, it.command),
+        Command::Control(ControlCommand::Serve(args)) => Ok(ferrule_control::run(*args)),
+        Command::Apply(args) => apply::run(args).map(done),
+        Command::Key(it) => key::run(&it.connection.open()?, it.command).map(done),
+        Command::Agent(it) => agent::run(&it.connection.open()?, it.command).map(done),
+        Command::Run(it) => run::run(&it.connection.open()?, it.command).map(done),
         Command::Policy(command) => policy::run(command),
-        Command::Tool(command) => tool::run(command),
+        Command::Tool(it) => tool::run(&it.connection, it.command),
         Command::Demo(args) => demo::run(args),
         Command::Proxy(args) => Ok(ferrule_proxy::run(*args)),
     }

@@ -17,17 +17,17 @@ use ferrule_proxy::{
 use serde_json::json;
 use similar::TextDiff;
 
-use crate::output::{self, Table};
+use crate::{
+    output::{self, Table},
+    remote::{Connection, Listing, time},
+};
+use ferrule_api::registry::{Kind, Of, Tools};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Show the pinned tools, and which wait for review
+    /// Show the pinned tools and which wait for review, or those in control's registry
     #[command(after_help = "Example:\n  ferrule tool list")]
-    List {
-        /// Print one JSON object a line, with the definitions
-        #[arg(long)]
-        json: bool,
-    },
+    List(Listing),
     /// Show how a tool's definition changed, and pin the new one
     #[command(
         after_help = "At a terminal it asks first.\n\nExample:\n  ferrule tool accept search_issues"
@@ -41,13 +41,25 @@ pub(crate) enum Command {
     },
 }
 
-pub(crate) fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
-    let home = Home::locate()?;
-    let servers = Pins::new(&home).all()?;
-    match command {
-        Command::List { json } => list(&servers, json).map(|()| ExitCode::SUCCESS),
-        Command::Accept { tool, yes } => accept(&home, &servers, tool.as_deref(), yes),
+pub(crate) fn run(connection: &Connection, command: Command) -> Result<ExitCode, Box<dyn Error>> {
+    let listing = match command {
+        Command::List(listing) => listing,
+        Command::Accept { tool, yes } => {
+            let home = Home::locate()?;
+            return accept(&home, &Pins::new(&home).all()?, tool.as_deref(), yes);
+        }
+    };
+    match connection.if_configured()? {
+        None => list(&Pins::new(&Home::locate()?).all()?, &listing)?,
+        Some(remote) => {
+            let table =
+                Table::new([("ID", 30), ("NAME", 40), ("VERSION", 7), ("UPDATED (UTC)", 0)]);
+            remote.print_list(Tools::PATH, &(), &listing, table, |Of(tool, _): Of<Tools>| {
+                [tool.id, tool.name, tool.version.to_string(), time(tool.updated_at)]
+            })?;
+        }
     }
+    Ok(ExitCode::SUCCESS)
 }
 
 fn each_pin(servers: &[ServerPins]) -> impl Iterator<Item = (&str, &str, &Pin)> {
@@ -56,7 +68,8 @@ fn each_pin(servers: &[ServerPins]) -> impl Iterator<Item = (&str, &str, &Pin)> 
     })
 }
 
-fn list(servers: &[ServerPins], json: bool) -> Result<(), Box<dyn Error>> {
+fn list(servers: &[ServerPins], listing: &Listing) -> Result<(), Box<dyn Error>> {
+    let json = listing.format.json;
     #[derive(serde::Serialize)]
     struct Row<'a> {
         server: &'a str,
@@ -70,7 +83,7 @@ fn list(servers: &[ServerPins], json: bool) -> Result<(), Box<dyn Error>> {
     }
     let mut table = Table::new([("SERVER", 24), ("TOOL", 32), ("STATUS", 0)]);
     output::to_stdout(|out| {
-        for (server, tool, pin) in each_pin(servers) {
+        for (server, tool, pin) in each_pin(servers).take(listing.limit.unwrap_or(usize::MAX)) {
             let status = match (&pin.changed, pin.awaits_review()) {
                 (Some(_), _) => "changed",
                 (None, true) => "suspect",

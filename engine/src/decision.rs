@@ -61,6 +61,8 @@ pub enum Reason {
     Unreadable,
     JournalUnavailable,
     StateUnavailable,
+    PolicyUnavailable,
+    AgentPaused,
     ApprovalRejected,
     ApprovalExpired,
 

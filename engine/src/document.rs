@@ -110,8 +110,12 @@ impl Document {
         Self { text: text.trim_start_matches('\u{feff}').to_owned(), too_large, repaired }
     }
 
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     /// Reads YAML, and so JSON too.
-    pub(crate) fn parse<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Problem> {
         if self.too_large {
             let message = format!("the file is over the limit of {} MiB", MAX_BYTES >> 20);
             return Err(Problem::error(0..0, message));

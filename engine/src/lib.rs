@@ -21,8 +21,8 @@ pub mod text;
 
 pub use airlock::{Finding, Standing, Tool};
 pub use decide::{Call, Completion, Ending, Permit, Release, Settlement, Situation};
-pub use decision::{Decision, Effect, Method, Reason};
+pub use decision::{Decision, Effect, Level, Method, Reason};
 pub use digest::Digest;
-pub use policy::{Approvals, Policy, Via};
-pub use run::{AgentState, Baseline, Millis, Run};
+pub use policy::{Approvals, Label, Limit, Policy, Scope, Via};
+pub use run::{AgentState, Baseline, CENT, Lease, Measure, Millis, Period, Run, Usage};
 pub use simulation::Simulation;

@@ -1,10 +1,6 @@
 //! The proxy's command line, shared by `ferrule proxy` and `ferrule-proxy`.
 
-use std::{
-    ffi::OsString,
-    net::{Ipv4Addr, SocketAddr, ToSocketAddrs},
-    path::PathBuf,
-};
+use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
 
 use ferrule_engine::text;
 use http::{HeaderName, Uri};
@@ -18,12 +14,13 @@ use crate::{
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   ferrule proxy --policy policy.yaml -- npx -y @modelcontextprotocol/server-filesystem .
-  ferrule proxy --policy policy.yaml --listen 8931 --upstream https://mcp.example.com/mcp")]
+  ferrule proxy --policy policy.yaml --listen 8931 --upstream https://mcp.example.com/mcp
+  ferrule proxy --control https://ferrule.example.com --agent helper --key-file key -- ./server")]
 #[command(group = clap::ArgGroup::new("server").required(true).args(["upstream", "command"]))]
 pub struct ProxyArgs {
     /// The policy to enforce
-    #[arg(long, value_name = "FILE")]
-    pub(crate) policy: PathBuf,
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["control", "key_file", "run", "trust_key"])]
+    pub(crate) policy: Option<PathBuf>,
     /// The agent's name, for rules, budgets and the journal [default: the policy's `name`, or `default`]
     #[arg(long, value_name = "NAME", value_parser = name)]
     pub(crate) agent: Option<String>,
@@ -33,6 +30,19 @@ pub struct ProxyArgs {
     /// The server's command
     #[arg(last = true, value_name = "CMD")]
     pub(crate) command: Vec<OsString>,
+
+    /// Take the policy from this control service [default: $CONTROL_PLANE_URL]
+    #[arg(long, value_name = "URL", requires = "agent", help_heading = "Control")]
+    pub(crate) control: Option<String>,
+    /// The agent's sidecar key [default: $FERRULE_API_KEY]
+    #[arg(long, value_name = "FILE", help_heading = "Control")]
+    pub(crate) key_file: Option<PathBuf>,
+    /// Join this run of the agent
+    #[arg(long, value_name = "ID", help_heading = "Control")]
+    pub(crate) run: Option<String>,
+    /// The tenant's public signing key [default: the first one seen]
+    #[arg(long, value_name = "KEY", help_heading = "Control")]
+    pub(crate) trust_key: Option<String>,
 
     /// The server's URL, in place of a command
     #[arg(long, value_name = "URL", help_heading = "A server on HTTP")]
@@ -54,7 +64,7 @@ pub struct ProxyArgs {
     pub(crate) header_file: Vec<(HeaderName, String)>,
 
     /// Serve HTTP at /mcp in place of stdio; a port alone means loopback
-    #[arg(long, value_name = "ADDR", value_parser = address, help_heading = "Listening")]
+    #[arg(long, value_name = "ADDR", value_parser = ferrule_api::http::listen_address, help_heading = "Listening")]
     pub(crate) listen: Option<SocketAddr>,
     /// The bearer token that clients must send [default: $FERRULE_CLIENT_TOKEN]
     #[arg(long, value_name = "FILE", requires = "listen", help_heading = "Listening")]
@@ -96,14 +106,6 @@ fn header(text: &str) -> Result<(HeaderName, String), &'static str> {
         .split_once('=')
         .and_then(|(name, source)| Some((name.parse().ok()?, source.to_owned())));
     parsed.ok_or("write the header's name, `=`, and where its value is")
-}
-
-fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    if let Ok(port) = text.trim_start_matches("localhost").trim_start_matches(':').parse::<u16>() {
-        return Ok((Ipv4Addr::LOCALHOST, port).into());
-    }
-    let resolved = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
-    resolved.ok_or("write a port, or an address and a port such as 127.0.0.1:8931")
 }
 
 /// The program, or what it launches: `npx -y @scope/server-git@2` goes by `server-git`.

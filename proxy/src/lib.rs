@@ -4,8 +4,7 @@
 mod args;
 pub mod authority;
 mod gate;
-pub mod home;
-mod id;
+
 pub mod journal;
 mod limits;
 mod log;
@@ -17,6 +16,6 @@ mod testing;
 mod transport;
 
 pub use args::ProxyArgs;
-pub use home::Home;
+pub use ferrule_api::Home;
 pub use platform::keep_child_if_asked;
 pub use start::run;

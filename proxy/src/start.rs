@@ -3,15 +3,14 @@
 use std::{env, fs, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
 use http::{HeaderMap, HeaderValue};
-use tokio::net::TcpListener;
 
 use crate::{
     Home, ProxyArgs, args,
-    authority::{Authority, policy_file::PolicyFile},
+    authority::{Authority, control, policy_file::PolicyFile},
     gate::{Gate, Identity},
-    journal::{self, Journal},
+    journal::{self, Destination, Journal},
     log::{self, note},
-    platform::{self, ServerCommand},
+    platform::ServerCommand,
     transport::{
         Target,
         listener::{self, Access},
@@ -52,8 +51,7 @@ struct Proxy {
 
 impl Proxy {
     fn assemble(args: ProxyArgs) -> Result<Self, String> {
-        let file = PolicyFile::open(&args.policy)?;
-        let policy = file.policy();
+        let source = source(&args)?;
         let listen = args
             .listen
             .map(|address| access(&args, address).map(|access| (address, access)))
@@ -76,46 +74,86 @@ impl Proxy {
                 args::program_name(&args.command),
             ),
         };
-        if args.name.is_none()
-            && let Some(pattern) = policy.restrictions_for_other_servers(&default_name).first()
-        {
-            note!(
-                "`{pattern}` does not apply here, as this server goes by `{default_name}`; name it with --name"
-            );
-        }
-        if !policy.warnings().is_empty() {
-            note!(
-                "parts of the policy can have no effect; see `ferrule policy check {}`",
-                args.policy.display()
-            );
-        }
         let home = Home::locate().map_err(|error| error.to_string())?;
         let options = journal::Options { fsync: args.fsync, max_bytes: args.journal_size as u64 };
-        let journal = Journal::open(&home, options).map_err(|error| error.to_string())?;
-        let identity = Identity {
-            run: crate::id::new("run")?,
-            agent: args.agent.unwrap_or_else(|| policy.agent_name().into()),
-            server: args.name.unwrap_or(default_name),
+        let (agent, destination) = match &source {
+            Source::File(file) => {
+                (args.agent.unwrap_or_else(|| file.policy().agent_name().into()), None)
+            }
+            Source::Control(settings) => {
+                (settings.destination.agent.clone(), Some(settings.destination.clone()))
+            }
         };
-        let authority = Authority::new(&home, file, &identity);
+        let journal = Arc::new(
+            Journal::open_for(&home, options, destination).map_err(|error| error.to_string())?,
+        );
+        let is_named = args.name.is_some();
+        let identity =
+            Identity { run: Arc::default(), agent, server: args.name.unwrap_or(default_name) };
+        let authority = match source {
+            Source::File(file) => Authority::local(&home, file, &identity)?,
+            Source::Control(settings) => Authority::attach(
+                &home,
+                *settings,
+                args.key_file.as_deref(),
+                journal.clone(),
+                &identity,
+            )?,
+        };
+        if !is_named
+            && let Some(pattern) =
+                authority.policy().restrictions_for_other_servers(&identity.server).first()
+        {
+            note!(
+                "`{pattern}` does not apply here, as this server goes by `{}`; name it with --name",
+                identity.server
+            );
+        }
         let derives_headers = listen.is_none() && args.upstream.is_some();
         let gate = Arc::new(Gate::new(identity, authority, journal, args.limits, derives_headers));
         Ok(Self { gate, target, listen })
     }
 
     async fn serve(self) -> Result<u8, String> {
-        let shutdown = platform::shutdown_signal().map_err(|error| error.to_string())?;
+        let shutdown = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
         tokio::spawn(self.gate.clone().follow_changes());
         let Some((address, access)) = self.listen else {
             return stdio::serve(self.gate, self.target, shutdown).await;
         };
-        let socket = TcpListener::bind(address)
-            .await
-            .map_err(|error| format!("cannot listen on {address}: {error}"))?;
+        let socket = ferrule_api::http::listen(address)?;
         note!("listening on http://{}/mcp", socket.local_addr().unwrap_or(address));
         listener::serve(socket, self.gate, self.target, access, shutdown).await;
         Ok(0)
     }
+}
+
+enum Source {
+    File(PolicyFile),
+    Control(Box<control::Settings>),
+}
+
+fn source(args: &ProxyArgs) -> Result<Source, String> {
+    if let Some(path) = &args.policy {
+        let file = PolicyFile::open(path)?;
+        if !file.policy().warnings().is_empty() {
+            note!(
+                "parts of the policy can have no effect; see `ferrule policy check {}`",
+                path.display()
+            );
+        }
+        return Ok(Source::File(file));
+    }
+    let url = args.control.clone().or_else(ferrule_api::Client::configured_url);
+    let (url, agent) = url
+        .zip(args.agent.as_ref())
+        .ok_or("a proxy needs a policy; give --policy FILE, or --control URL and --agent NAME")?;
+    let client = ferrule_api::Client::new(&url, args.key_file.as_deref())?;
+    let destination = Destination::new(agent, client.key_fingerprint(), args.run.clone());
+    Ok(Source::Control(Box::new(control::Settings {
+        client,
+        destination,
+        trust_key: args.trust_key.clone(),
+    })))
 }
 
 fn access(args: &ProxyArgs, address: SocketAddr) -> Result<Access, String> {

@@ -14,7 +14,11 @@ use ferrule_proxy::{
 use jiff::{Span, SpanRelativeTo, Timestamp, civil::Date, tz::TimeZone};
 
 use super::row::Row;
-use crate::output::{self, Table};
+use crate::{
+    output::{self, Table},
+    remote::Remote,
+};
+use ferrule_api::audit::AuditFilter;
 
 const SHOWN_DETAIL_BYTES: usize = 100;
 const CSV_COLUMNS: [&str; 18] = [
@@ -37,6 +41,11 @@ const CSV_COLUMNS: [&str; 18] = [
     "policy_hash",
     "arguments",
 ];
+
+pub(super) enum Source {
+    Journal(Home),
+    Control(Box<Remote>),
+}
 
 #[derive(clap::Args, Default)]
 pub(crate) struct Args {
@@ -67,6 +76,19 @@ pub(crate) struct Args {
 }
 
 impl Args {
+    fn as_filter(&self) -> AuditFilter {
+        let action = self.effect.as_deref().map(|effect| {
+            match effect {
+                "allow" => "tool.invoked",
+                "approve" => "tool.held",
+                _ => "tool.denied",
+            }
+            .into()
+        });
+        let (agent, run_id, tool) = (self.agent.clone(), self.run.clone(), self.tool.clone());
+        AuditFilter { action, agent, run_id, tool, since: self.since, ..AuditFilter::default() }
+    }
+
     fn selects(&self, row: &Row<'_>) -> bool {
         let wanted = [
             ("tool", &self.tool),
@@ -99,7 +121,7 @@ fn since(text: &str, now: Timestamp) -> Result<Timestamp, &'static str> {
         .ok_or("write it like 2h, 2026-12-20 or 2026-12-20T09:00:00Z")
 }
 
-pub(super) fn run(home: &Home, args: &Args) -> Result<(), Box<dyn Error>> {
+pub(super) fn run(source: &Source, args: &Args) -> Result<(), Box<dyn Error>> {
     let mut table = Table::new([
         ("TIME (UTC)", 19),
         ("AGENT", 12),
@@ -110,19 +132,24 @@ pub(super) fn run(home: &Home, args: &Args) -> Result<(), Box<dyn Error>> {
         ("ARGUMENTS", 0),
     ]);
     output::to_stdout(|out| {
-        for_each_row(home, args, |row| {
+        for_each_row(source, args, |row| {
             if args.json { output::json_line(out, row) } else { table_row(&mut table, out, row) }
         })
     })?;
     if !args.json && !table.has_rows() {
-        output::note(&format!("No matching records under {}.", home.path().display()));
+        output::note(&match source {
+            Source::Journal(home) => {
+                format!("No matching records under {}.", home.path().display())
+            }
+            Source::Control(_) => "No matching records in control.".into(),
+        });
     }
     Ok(())
 }
 
-pub(super) fn csv(home: &Home, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
+pub(super) fn csv(source: &Source, out: &mut impl Write) -> Result<(), Box<dyn Error>> {
     output::csv_line(out, &CSV_COLUMNS)?;
-    for_each_row(home, &Args::default(), |row| {
+    for_each_row(source, &Args::default(), |row| {
         let field = |name| match name {
             "arguments" => row.details(),
             "findings" => row.findings().into(),
@@ -133,19 +160,19 @@ pub(super) fn csv(home: &Home, out: &mut impl Write) -> Result<(), Box<dyn Error
 }
 
 fn for_each_row(
-    home: &Home,
+    source: &Source,
     args: &Args,
     mut print: impl FnMut(&Row<'_>) -> io::Result<()>,
 ) -> Result<(), Box<dyn Error>> {
     let skipped =
         |what: &str| output::note(&format!("Skipped {what}; run `ferrule audit verify`."));
     let mut newest = VecDeque::new();
-    for entry in History::read(home)? {
-        let (text, outcome) = match entry? {
+    let mut take = |entry| {
+        let (text, outcome) = match entry {
             Entry::Record { text, outcome } => (text, outcome),
             Entry::Damaged { file, line } => {
                 skipped(&format!("damaged line {line} of {}", file.display()));
-                continue;
+                return Ok(());
             }
         };
         match (Row::parse(&text, outcome.as_deref()), args.limit) {
@@ -159,6 +186,16 @@ fn for_each_row(
                 }
             }
         }
+        Ok(())
+    };
+    match source {
+        Source::Journal(home) => History::read(home)?.try_for_each(|entry| take(entry?))?,
+        Source::Control(control) => super::remote::for_each(
+            control,
+            args.as_filter(),
+            args.limit.filter(|_| !args.flagged),
+            take,
+        )?,
     }
     let mut rows = newest.iter().filter_map(|(text, outcome)| Row::parse(text, outcome.as_deref()));
     Ok(rows.try_for_each(|row| print(&row))?)
@@ -226,7 +263,8 @@ mod tests {
         }
         let args = Args { effect: Some("deny".into()), limit: Some(2), ..Args::default() };
         let mut tools = Vec::new();
-        for_each_row(&home, &args, |row| write!(tools, "{}", row.text("tool"))).unwrap();
+        for_each_row(&Source::Journal(home), &args, |row| write!(tools, "{}", row.text("tool")))
+            .unwrap();
         assert_eq!(tools, b"bc");
     }
 }

@@ -14,12 +14,19 @@ use ferrule_proxy::{
 };
 use serde::Serialize;
 
-use crate::output;
+use super::remote;
+use crate::{
+    output,
+    remote::{Connection, Format},
+};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// An exported file to check, in place of the journal under FERRULE_HOME
+    /// An exported file to check, in place of the journal or control's audit
     file: Option<PathBuf>,
+    /// Checkpoints from `ferrule audit checkpoint`, which control's chain must pass through
+    #[arg(long, value_name = "FILE")]
+    checkpoint: Vec<PathBuf>,
     /// Print one JSON object for each stream, with the hash of its last record
     #[arg(long)]
     json: bool,
@@ -32,7 +39,23 @@ struct JsonLine<'a> {
     verdict: &'a Verdict,
 }
 
-pub(super) fn run(args: &Args) -> Result<ExitCode, Box<dyn Error>> {
+pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<dyn Error>> {
+    let kept = remote::read_checkpoints(&args.checkpoint)?;
+    let report = match &args.file {
+        // A pipe reads only once.
+        Some(file) if !file.is_file() => None,
+        Some(file) => remote::verify_file(file, &kept)?,
+        None => connection
+            .if_configured()?
+            .map(|control| remote::verify_live(&control, &kept))
+            .transpose()?,
+    };
+    if let Some(report) = report {
+        return remote::print(&report, &Format { json: args.json });
+    }
+    if !kept.is_empty() {
+        return Err("checkpoints are for control's audit; give a file that it exported, or set CONTROL_PLANE_URL".into());
+    }
     // Checked in full before printing, so the exit code does not depend on the reader staying.
     let (place, verdicts) = match &args.file {
         Some(file) => (file.clone(), journal::verify_file(file)?),

@@ -51,7 +51,7 @@ pub(super) fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     let policy = policy_file::load(&args.policy)?;
     let own_files = authority::own_files(&Home::locate()?, &args.policy);
     let agent = args.agent.as_deref().unwrap_or(policy.agent_name());
-    let mut simulation = Simulation::new(&policy, agent, own_files, authority::now());
+    let mut simulation = Simulation::new(&policy, agent, own_files, ferrule_api::now());
     let name = args.calls.display();
     let source: Box<dyn Read> = match args.calls.to_str() {
         Some("-") => Box::new(io::stdin()),

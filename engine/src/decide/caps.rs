@@ -5,7 +5,7 @@ use crate::{
     AgentState, Decision, Millis, Policy, Reason, Run,
     decision::Verdict,
     policy::{Budget, Counts, Plan, Rate, Scope},
-    run::{End, Measure, Period, Usage},
+    run::{End, Measure, Usage},
 };
 
 pub(super) const BUDGET: &str = "budget";
@@ -32,11 +32,7 @@ impl Overrun<'_> {
             None if self.budget.scope == Scope::Run => spent(self.measure, self.limit),
             None => format!("The agent's budget of {amount} is spent. Stop and tell the user."),
             Some(period) => {
-                let period = match period {
-                    Period::Hour => "hour",
-                    Period::Day => "day",
-                    Period::Month => "month",
-                };
+                let period = period.name();
                 format!(
                     "The {whose}'s budget of {amount} for this {period} is spent. Stop until the next {period}, and tell the user."
                 )
@@ -65,10 +61,11 @@ impl Policy {
             let account = if budget.scope == Scope::Run { &run.accounts } else { &agent.accounts }
                 .of(budget.per);
             let passes = move |&&(measure, limit): &&(Measure, u64)| {
-                // A call takes some time and has some result, however little.
-                let least = u64::from(charge.tool_calls > 0 && measure != Measure::Cost);
-                let needed = charge.of(measure).max(least);
-                needed > 0 && account.used(measure, now).saturating_add(needed) > limit
+                let needed = charge.needs(measure);
+                let is_leased = run.leases.is_some() && measure != Measure::WallTime;
+                !is_leased
+                    && needed > 0
+                    && account.used(measure, now).saturating_add(needed) > limit
             };
             budget.limits.iter().filter(passes).map(move |&(measure, limit)| Overrun {
                 budget,
@@ -96,6 +93,7 @@ impl Policy {
             end = end.or(overrun.end());
             decision.matched.push(overrun.verdict());
         }
+        decision.matched.extend(short_lease(charge, at.run, at.now));
         for rate in &plan.rates {
             let window = at.agent_state.rates.get(&*rate.id).cloned().unwrap_or_default();
             let advice = match window.wait_for(counted(rate, charge), rate.per_minute, at.now) {
@@ -159,6 +157,7 @@ impl Policy {
         now: Millis,
     ) {
         run.accounts.charge(charge, now);
+        run.leases.iter_mut().flatten().for_each(|lease| lease.charge(charge, now));
         if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
             agent.accounts.charge(charge, now);
         }
@@ -170,6 +169,15 @@ impl Policy {
             );
         }
     }
+}
+
+pub(super) fn short_lease(charge: &Usage, run: &Run, now: Millis) -> Option<Verdict> {
+    let lease = run.leases.iter().flatten().find(|lease| !lease.covers(charge, now))?;
+    let message = format!(
+        "The budget ({}) is spent, or no more of it can be had right now. Stop and tell the user.",
+        lease.name
+    );
+    Some(Verdict::new(Reason::BudgetExceeded, BUDGET, lease.measure.key(), message))
 }
 
 fn counted(rate: &Rate, charge: &Usage) -> u64 {

@@ -13,12 +13,12 @@ use std::sync::Arc;
 pub use settle::{Completion, Ending, Release, Settlement};
 
 use crate::{
-    AgentState, Decision, Effect, Method, Millis, Policy, Reason, Run, Standing, Tool,
+    AgentState, Decision, Digest, Effect, Method, Millis, Policy, Reason, Run, Standing, Tool,
     airlock::Inspection,
     decision::Verdict,
     detect::own_files::Guard,
     json::Json,
-    policy::Plan,
+    policy::{Label, Plan},
     run::{End, Usage, tokens_in},
 };
 
@@ -32,6 +32,24 @@ pub struct Call<'a> {
     /// Set if the request says that it answers a server's `input_required`: the `requestState`
     /// that it echoes, or null.
     pub resumes: Option<Json<'a>>,
+}
+
+impl Call<'_> {
+    pub fn digest(&self) -> Digest {
+        self.arguments.digest(&[self.method.name(), self.server, self.name])
+    }
+
+    fn charge(&self, plan: &Plan) -> Usage {
+        match plan.is_tool_call() {
+            true => Usage {
+                tool_calls: 1,
+                cost: plan.price,
+                input_tokens: 0,
+                output_tokens: tokens_in(self.arguments.text().len()),
+            },
+            false => Usage::default(),
+        }
+    }
 }
 
 /// All else that a decision depends on.
@@ -61,15 +79,34 @@ impl Permit {
         &self.decision
     }
 
+    pub fn charged(&self) -> Usage {
+        self.charged
+    }
+
+    /// The labels that the call has given its run.
+    pub fn labels(&self) -> &[Label] {
+        &self.plan.labels
+    }
+
     pub fn note_approval(&mut self, id: String) {
         self.decision.approval_id = Some(id);
     }
 }
 
 impl Policy {
+    /// Whether a lease is too small for the call. Each such lease notes what it needs.
+    pub fn outgrows_leases(&self, call: &Call<'_>, run: &mut Run, now: Millis) -> bool {
+        let Some(leases) = run.leases.as_mut().filter(|leases| !leases.is_empty()) else {
+            return false;
+        };
+        let charge = call.charge(&self.plan(call.method, call.server, call.name));
+        leases.iter_mut().for_each(|lease| lease.note_shortage(&charge, now));
+        leases.iter().any(|lease| !lease.covers(&charge, now))
+    }
+
     pub fn decide(&self, call: &Call<'_>, at: &mut Situation<'_>) -> Result<Permit, Box<Decision>> {
         let plan = self.plan(call.method, call.server, call.name);
-        let request = call.arguments.digest(&[call.method.name(), call.server, call.name]);
+        let request = call.digest();
         let mut decision = Decision::new(Reason::NotAllowed, String::new(), request, self.hash());
         at.run.accounts.advance(at.now, &self.zone);
         if self.uses_agent_state() {
@@ -78,15 +115,7 @@ impl Policy {
         // The repeat of a call that asked for input is the same call: charged and approved once.
         let resumed =
             call.resumes.and_then(|state| at.run.suspension(request, state.digest(&[]), at.now));
-        let charge = match plan.is_tool_call() && resumed.is_none() {
-            true => Usage {
-                tool_calls: 1,
-                cost: plan.price,
-                input_tokens: 0,
-                output_tokens: tokens_in(call.arguments.text().len()),
-            },
-            false => Usage::default(),
-        };
+        let charge = if resumed.is_none() { call.charge(&plan) } else { Usage::default() };
 
         decision.matched.clone_from(&plan.listed);
         let ending_rule = self.apply_rules(&plan, call, at, &mut decision);

@@ -106,9 +106,16 @@ impl Policy {
                 at.run.accounts.lifetime().used(Measure::Cost, at.now).saturating_add(charge.cost)
                     <= headroom
             }
-            None => self
-                .overruns(charge, at.run, at.agent_state, at.now)
-                .all(|overrun| overrun.measure != Measure::Cost),
+            None => {
+                self.overruns(charge, at.run, at.agent_state, at.now)
+                    .all(|overrun| overrun.measure != Measure::Cost)
+                    && at
+                        .run
+                        .leases
+                        .iter()
+                        .flatten()
+                        .all(|lease| lease.measure != Measure::Cost || lease.covers(charge, at.now))
+            }
         };
         let (rung, asks) = match reversibility {
             Reversibility::Reversible => (Rung::R1, None),

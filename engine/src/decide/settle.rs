@@ -35,6 +35,8 @@ pub enum Ending<'a> {
 pub struct Settlement {
     pub findings: Vec<Finding>,
     pub release: Release,
+    pub charged: Usage,
+    pub refunded: Usage,
 }
 
 #[derive(Default)]
@@ -66,10 +68,11 @@ impl Policy {
         let result = match ending {
             Ending::Unreachable | Ending::Withdrawn => {
                 at.run.accounts.refund(&charged, began);
+                at.run.leases.iter_mut().flatten().for_each(|lease| lease.refund(&charged, began));
                 if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
                     at.agent_state.accounts.refund(&charged, began);
                 }
-                return Settlement::default();
+                return Settlement { refunded: charged, ..Settlement::default() };
             }
             Ending::Failed | Ending::Abandoned => return Settlement::default(),
             Ending::InputRequired { result, state } => {
@@ -118,13 +121,24 @@ impl Policy {
         // A result's size is not known beforehand. To keep the budget a ceiling, one that does
         // not fit is kept from the model.
         let charge = Usage { input_tokens: tokens_in(result.text().len()), ..Usage::default() };
+        let mut charged = Usage::default();
         if refusal.is_none() && plan.is_tool_call() {
             let overrun = self
                 .overruns(&charge, at.run, at.agent_state, at.now)
                 .next()
                 .map(|overrun| (overrun.verdict(), overrun.end()));
-            match overrun {
-                None => self.charge(plan, &charge, at.run, at.agent_state, at.now),
+            at.run
+                .leases
+                .iter_mut()
+                .flatten()
+                .for_each(|lease| lease.note_shortage(&charge, at.now));
+            match overrun
+                .or_else(|| Some((super::caps::short_lease(&charge, at.run, at.now)?, None)))
+            {
+                None => {
+                    self.charge(plan, &charge, at.run, at.agent_state, at.now);
+                    charged = charge;
+                }
                 Some((verdict, end)) => {
                     refusal = Some(verdict);
                     end.into_iter().for_each(|end| at.run.end(end));
@@ -144,6 +158,6 @@ impl Policy {
                 }))
             }
         };
-        Settlement { findings, release }
+        Settlement { findings, release, charged, refunded: Usage::default() }
     }
 }

@@ -1,7 +1,7 @@
 //! The `airlock` section as it is written.
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::file::Names;
 use crate::document::{At, filled};
@@ -147,9 +147,9 @@ pub(crate) enum InjectionInResults {
     Withhold,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Label {
+pub enum Label {
     Untrusted,
     Private,
 }

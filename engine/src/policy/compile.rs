@@ -79,6 +79,11 @@ impl Policy {
             prices: file.prices.iter().map(limits::price).collect::<Result<_, _>>()?,
             rates: limits::rates(&file.rate_limits)?,
             breaker: file.circuit_breaker,
+            max_staleness: seconds(
+                file.max_staleness_seconds.as_ref(),
+                86_400.0,
+                1.0..=12.0 * MONTH_SECONDS,
+            )?,
             protects_ferrule: file.protect_ferrule,
             zone: file.timezone.as_ref().map_or(Ok(TimeZone::UTC), zone)?,
             airlock: Airlock::compile(&file.airlock)?,

@@ -3,7 +3,7 @@
 use std::num::{NonZeroU32, NonZeroU64};
 
 use schemars::JsonSchema;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::airlock_file::AirlockFile;
 use crate::{
@@ -63,6 +63,8 @@ pub(super) struct File {
     pub(super) protect_ferrule: bool,
     /// An IANA name, for `time` in rules and for where days and months begin. UTC by default.
     pub(super) timezone: Option<At<String>>,
+    /// How long a proxy goes on enforcing this policy without hearing from control: 86400.
+    pub(super) max_staleness_seconds: Option<At<f64>>,
     pub(super) airlock: AirlockFile,
 }
 
@@ -180,9 +182,9 @@ pub(super) struct BudgetFile {
 }
 
 /// Whose budget it is: one run's, or that of all runs of the agent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Scope {
+pub enum Scope {
     #[default]
     Run,
     Agent,

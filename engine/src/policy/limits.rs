@@ -22,6 +22,15 @@ pub(crate) struct Budget {
     pub(crate) limits: Vec<(Measure, u64)>,
 }
 
+/// One limit of one budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Limit {
+    pub scope: Scope,
+    pub per: Option<Period>,
+    pub measure: Measure,
+    pub amount: u64,
+}
+
 pub(crate) struct Rate {
     /// Names the count, so that it outlives an edit of the limit.
     pub(crate) id: Arc<str>,

@@ -15,10 +15,12 @@ mod tests;
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use airlock::{Airlock, Layers, ToolKind};
-pub(crate) use airlock_file::{InjectionInResults, Label, Mode, SecretsInResults};
-pub use file::Via;
-pub(crate) use file::{BreakerSettings, Matching, Scope};
+pub use airlock_file::Label;
+pub(crate) use airlock_file::{InjectionInResults, Mode, SecretsInResults};
+pub(crate) use file::{BreakerSettings, Matching};
+pub use file::{Scope, Via};
 use jiff::tz::TimeZone;
+pub use limits::Limit;
 pub(crate) use limits::{Budget, Counts, Rate};
 use pattern::Patterns;
 pub(crate) use plan::{Plan, Reversibility};
@@ -46,6 +48,7 @@ pub struct Policy {
     prices: Vec<(Patterns, Cost)>,
     rates: Vec<Arc<Rate>>,
     pub(crate) breaker: Option<BreakerSettings>,
+    max_staleness: Duration,
     pub(crate) protects_ferrule: bool,
     pub(crate) zone: TimeZone,
     pub(crate) airlock: Airlock,
@@ -96,6 +99,27 @@ impl Policy {
 
     pub fn approvals(&self) -> Approvals {
         self.approvals
+    }
+
+    pub fn max_staleness(&self) -> Duration {
+        self.max_staleness
+    }
+
+    pub fn timezone(&self) -> &str {
+        self.zone.iana_name().unwrap_or("UTC")
+    }
+
+    pub fn limits(&self) -> Vec<Limit> {
+        let of = |budget: &Budget| {
+            let limit = |&(measure, amount)| Limit {
+                scope: budget.scope,
+                per: budget.per,
+                measure,
+                amount,
+            };
+            budget.limits.iter().map(limit).collect::<Vec<_>>()
+        };
+        self.budgets.iter().flat_map(of).collect()
     }
 
     pub fn warnings(&self) -> &[Problem] {

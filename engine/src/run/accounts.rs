@@ -8,23 +8,24 @@ use super::Millis;
 
 /// Millionths of a cent, so that many cheap calls add up exactly.
 pub(crate) type Cost = u64;
-pub(crate) const CENT: Cost = 1_000_000;
+pub const CENT: Cost = 1_000_000;
 
 /// The proxy sees no tokenizer, so it takes the usual estimate of four bytes a token.
 pub(crate) fn tokens_in(bytes: usize) -> u64 {
     bytes.div_ceil(4) as u64
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Period {
+pub enum Period {
     Hour,
     Day,
     Month,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Measure {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Measure {
     ToolCalls,
     Cost,
     InputTokens,
@@ -34,11 +35,21 @@ pub(crate) enum Measure {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Usage {
-    pub(crate) tool_calls: u64,
-    pub(crate) cost: Cost,
-    pub(crate) input_tokens: u64,
-    pub(crate) output_tokens: u64,
+#[serde(default)]
+pub struct Usage {
+    #[serde(skip_serializing_if = "is_zero")]
+    pub tool_calls: u64,
+    /// In millionths of a cent.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub cost: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub input_tokens: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    pub output_tokens: u64,
+}
+
+fn is_zero(amount: &u64) -> bool {
+    *amount == 0
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -57,8 +68,24 @@ pub(crate) struct Accounts {
     month: Account,
 }
 
+impl Period {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Hour => "hour",
+            Self::Day => "day",
+            Self::Month => "month",
+        }
+    }
+
+    /// When the period around `now` ends, by the calendar of an IANA zone.
+    pub fn end(self, now: Millis, zone: &str) -> Millis {
+        let zone = jiff::tz::TimeZoneDatabase::bundled().get(zone).unwrap_or(TimeZone::UTC);
+        end_of(self, now, &zone).unwrap_or(Millis::MAX)
+    }
+}
+
 impl Measure {
-    pub(crate) fn key(self) -> &'static str {
+    pub fn key(self) -> &'static str {
         match self {
             Self::ToolCalls => "max_tool_calls",
             Self::Cost => "max_cost_cents",
@@ -69,7 +96,7 @@ impl Measure {
         }
     }
 
-    pub(crate) fn describe(self, amount: u64) -> String {
+    pub fn describe(self, amount: u64) -> String {
         match self {
             Self::ToolCalls if amount == 1 => "1 tool call".into(),
             Self::ToolCalls => format!("{amount} tool calls"),
@@ -83,7 +110,7 @@ impl Measure {
 }
 
 impl Usage {
-    pub(crate) fn of(&self, measure: Measure) -> u64 {
+    pub fn of(&self, measure: Measure) -> u64 {
         match measure {
             Measure::ToolCalls => self.tool_calls,
             Measure::Cost => self.cost,
@@ -94,7 +121,16 @@ impl Usage {
         }
     }
 
-    fn combine(&mut self, other: &Self, combine: fn(u64, u64) -> u64) {
+    /// A call takes some time and has some result, however little.
+    pub(crate) fn needs(&self, measure: Measure) -> u64 {
+        self.of(measure).max(u64::from(self.tool_calls > 0 && measure != Measure::Cost))
+    }
+
+    pub fn is_nothing(&self) -> bool {
+        *self == Self::default()
+    }
+
+    pub fn combine(&mut self, other: &Self, combine: fn(u64, u64) -> u64) {
         self.tool_calls = combine(self.tool_calls, other.tool_calls);
         self.cost = combine(self.cost, other.cost);
         self.input_tokens = combine(self.input_tokens, other.input_tokens);

@@ -4,15 +4,18 @@ mod accounts;
 mod baseline;
 mod breaker;
 mod history;
+mod lease;
 mod window;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-pub(crate) use accounts::{Accounts, CENT, Cost, Measure, Period, Usage, tokens_in};
+pub(crate) use accounts::{Accounts, Cost, tokens_in};
+pub use accounts::{CENT, Measure, Period, Usage};
 pub(crate) use baseline::Axis;
 pub use baseline::Baseline;
 pub(crate) use breaker::{Breaker, Health};
 pub(crate) use history::{History, MAX_LOOP_THRESHOLD};
+pub use lease::Lease;
 use serde::{Deserialize, Serialize};
 pub(crate) use window::Window;
 
@@ -28,9 +31,12 @@ const SUSPENSION_LASTS: Millis = 3_600_000;
 #[derive(Default)]
 pub struct Run {
     pub(crate) accounts: Accounts,
+    /// Where budgets are shared with other machines, these stand in for the policy's own.
+    pub leases: Option<Vec<Lease>>,
     labels: [bool; 2],
     /// Why every further call is refused.
     pub(crate) ended: Option<End>,
+
     pub(crate) history: History,
     pub(crate) spend: Window,
     pub(crate) bytes_sent: HashMap<String, u64>,
@@ -66,8 +72,12 @@ impl Run {
         self.labels.get(label as usize) == Some(&true)
     }
 
-    pub(crate) fn take_label(&mut self, label: Label) {
+    pub fn take_label(&mut self, label: Label) {
         self.labels.iter_mut().skip(label as usize).take(1).for_each(|held| *held = true);
+    }
+
+    pub fn labels(&self) -> Vec<Label> {
+        [Label::Untrusted, Label::Private].into_iter().filter(|label| self.holds(*label)).collect()
     }
 
     pub(crate) fn label_names(&self) -> impl Iterator<Item = &'static str> {

@@ -1,18 +1,25 @@
-//! Where the gate gets its policy, the state of its run and agent, approvals and pins. So far
-//! there is one authority, the local one, which keeps them in files under `FERRULE_HOME`.
+//! Where the gate gets its policy, the state of its run and agent, approvals and pins. The local
+//! authority keeps them in files under `FERRULE_HOME`. With control, only rate counts, baselines
+//! and pins stay there.
 
 pub mod approvals;
 mod baseline;
+pub(crate) mod control;
 mod ledger;
 pub mod pins;
 pub mod policy_file;
 mod store;
 
-use std::{path::Path, sync::Arc};
+use std::{path::Path, sync::Arc, time::Duration};
 
-use approvals::Inbox;
+use approvals::{Inbox, Petition};
 use baseline::StoredBaseline;
-use ferrule_engine::{AgentState, Millis, Policy, Run, detect::own_files::Guard};
+use control::Control;
+use ferrule_api::{
+    approvals::{Approval, Status},
+    now,
+};
+use ferrule_engine::{AgentState, Call, Method, Policy, Reason, Run, detect::own_files::Guard};
 use ledger::Ledger;
 use parking_lot::{Mutex, MutexGuard};
 use pins::Pins;
@@ -20,16 +27,34 @@ use policy_file::{PolicyFile, Reload};
 pub use store::Error;
 pub(crate) use store::Stamp;
 
-use crate::{Home, gate::Identity};
+use crate::{Home, gate::Identity, journal::Journal, log::note};
+
+const VERDICT_CHECK: Duration = Duration::from_millis(50);
 
 pub(crate) struct Authority {
-    file: PolicyFile,
+    source: Source,
     ledger: Ledger,
-    run: Mutex<Run>,
+    run: Arc<Mutex<Run>>,
     baseline: StoredBaseline,
-    pub(crate) inbox: Inbox,
     pub(crate) pins: Pins,
     pub(crate) own_files: Guard,
+}
+
+enum Source {
+    Local(PolicyFile, Inbox),
+    Control(Control),
+}
+
+/// Why no call may run, whatever the policy says of it.
+pub(crate) struct Halt {
+    pub(crate) reason: Reason,
+    pub(crate) why: &'static str,
+}
+
+/// A request for approval as one call found it. If it is approved, that call has used it up.
+pub(crate) struct Claimed {
+    pub(crate) approval: Approval,
+    claim_id: String,
 }
 
 /// The run's state and the agent's, held against every other thread and process.
@@ -37,30 +62,158 @@ pub(crate) struct State<'a> {
     pub(crate) run: MutexGuard<'a, Run>,
     pub(crate) agent: AgentState,
     page: Result<Option<ledger::Page>, Error>,
+    control: Option<&'a Control>,
 }
 
 impl Authority {
-    pub(crate) fn new(home: &Home, file: PolicyFile, identity: &Identity) -> Self {
+    pub(crate) fn local(
+        home: &Home,
+        file: PolicyFile,
+        identity: &Identity,
+    ) -> Result<Self, String> {
+        let _ = identity.run.set(ferrule_api::id::new("run")?);
+        let own_files = own_files(home, file.path());
+        Ok(Self::new(
+            home,
+            identity,
+            Source::Local(file, Inbox::new(home)),
+            Arc::default(),
+            own_files,
+        ))
+    }
+
+    pub(crate) fn attach(
+        home: &Home,
+        settings: control::Settings,
+        key_file: Option<&Path>,
+        journal: Arc<Journal>,
+        identity: &Identity,
+    ) -> Result<Self, String> {
+        // On record before control sets anything aside, so that a successor can give it back.
+        journal.append("start", identity).map_err(|error| error.to_string())?;
+        let run = Arc::<Mutex<Run>>::default();
+        let control = Control::start(home, settings, journal, run.clone(), identity.run.clone())?;
+        Ok(Self::new(
+            home,
+            identity,
+            Source::Control(control),
+            run,
+            own_files(home, key_file.unwrap_or(home.path())),
+        ))
+    }
+
+    fn new(
+        home: &Home,
+        identity: &Identity,
+        source: Source,
+        run: Arc<Mutex<Run>>,
+        own_files: Guard,
+    ) -> Self {
         let baseline = StoredBaseline::open(home, identity);
-        let mut run = Run::default();
-        run.baseline = baseline.last();
+        run.lock().baseline = baseline.last();
         Self {
-            own_files: own_files(home, file.path()),
-            file,
+            source,
             ledger: Ledger::new(home, &identity.agent),
-            run: Mutex::new(run),
+            run,
             baseline,
-            inbox: Inbox::new(home),
             pins: Pins::new(home),
+            own_files,
         }
     }
 
-    pub(crate) fn policy(&self) -> Arc<Policy> {
-        self.file.policy()
+    fn control(&self) -> Option<&Control> {
+        if let Source::Control(control) = &self.source { Some(control) } else { None }
     }
 
-    pub(crate) fn reload_if_changed(&self) -> Option<Reload> {
-        self.file.reload_if_changed()
+    /// Only the local authority takes a verdict from the client's own user.
+    pub(crate) fn inbox(&self) -> Option<&Inbox> {
+        if let Source::Local(_, inbox) = &self.source { Some(inbox) } else { None }
+    }
+
+    pub(crate) fn policy(&self) -> Arc<Policy> {
+        match &self.source {
+            Source::Local(file, _) => file.policy(),
+            Source::Control(control) => control.policy(),
+        }
+    }
+
+    pub(crate) fn halt(&self) -> Option<Halt> {
+        self.control()?.halt()
+    }
+
+    pub(crate) fn governs(&self, method: Method) -> bool {
+        self.policy().governs(method) || self.halt().is_some()
+    }
+
+    /// Waits for `look_every` at most.
+    pub(crate) async fn next_reload(&self, look_every: Duration) -> Option<Reload> {
+        match &self.source {
+            Source::Local(file, _) => {
+                tokio::time::sleep(look_every).await;
+                file.reload_if_changed()
+            }
+            Source::Control(control) => {
+                let _ = tokio::time::timeout(look_every, control.policy_changed()).await;
+                control.take_reload()
+            }
+        }
+    }
+
+    pub(crate) fn lacks_budget_for(&self, call: &Call<'_>) -> bool {
+        self.control().is_some_and(|control| {
+            control.policy().outgrows_leases(call, &mut self.run.lock(), now())
+        })
+    }
+
+    pub(crate) async fn top_up_for(&self, call: &Call<'_>) {
+        if let Some(control) = self.control().filter(|control| control.halt().is_none()) {
+            control.top_up(|| self.lacks_budget_for(call)).await;
+        }
+    }
+
+    /// Joins the request for a call, opens one, or uses up its approval.
+    pub(crate) async fn claim(&self, petition: &Petition<'_>) -> Result<Claimed, Error> {
+        match self.control() {
+            Some(control) => control.claim(petition.check().map(|()| petition)?).await,
+            None => self.claim_at_once(petition),
+        }
+    }
+
+    pub(crate) fn claim_at_once(&self, petition: &Petition<'_>) -> Result<Claimed, Error> {
+        petition.check()?;
+        let inbox = self.inbox().ok_or(Error::Refused(
+            "it needs approval, and a server's request cannot wait for control".into(),
+        ))?;
+        Ok(Claimed { approval: inbox.claim(petition)?, claim_id: String::new() })
+    }
+
+    pub(crate) async fn verdict_on(&self, approval: &Approval) -> Status {
+        match &self.source {
+            Source::Control(control) => control.verdict_on(approval).await,
+            Source::Local(_, inbox) => loop {
+                tokio::time::sleep(VERDICT_CHECK).await;
+                match inbox.status(approval) {
+                    Ok(Status::Pending) | Err(_) => {}
+                    Ok(status) => return status,
+                }
+            },
+        }
+    }
+
+    /// An approval is used by a call that may have run, and by no other.
+    pub(crate) fn give_back(&self, claimed: Claimed) {
+        match &self.source {
+            Source::Control(control) => control.give_back(claimed),
+            Source::Local(_, inbox) => {
+                inbox.give_back(&claimed.approval).unwrap_or_else(|error| note!("{error}"))
+            }
+        }
+    }
+
+    /// For when the journal has been closed.
+    pub(crate) fn close(&self) {
+        self.keep_baseline();
+        self.control().into_iter().for_each(Control::hand_over);
     }
 
     pub(crate) fn keep_baseline(&self) {
@@ -72,12 +225,13 @@ impl Authority {
         let run = self.run.lock();
         let page = policy.uses_agent_state().then(|| self.ledger.open()).transpose();
         let agent = page.iter().flatten().next().map(|page| page.state.clone()).unwrap_or_default();
-        State { run, agent, page }
+        State { run, agent, page, control: self.control() }
     }
 }
 
 impl State<'_> {
     pub(crate) fn save(self) -> Result<(), Error> {
+        self.control.inspect(|control| control.renew_if_low(&self.run));
         self.page?.map_or(Ok(()), |page| page.save(self.agent))
     }
 }
@@ -99,8 +253,4 @@ pub fn own_files(home: &Home, policy: &Path) -> Guard {
         user_home.as_deref().map(text).as_deref(),
         folder.as_deref().map(text).as_deref(),
     )
-}
-
-pub fn now() -> Millis {
-    jiff::Timestamp::now().as_millisecond().max(0).unsigned_abs()
 }

@@ -11,7 +11,7 @@ use std::{
 use ferrule_engine::Digest;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Home, home::private_file};
+use ferrule_api::{Home, home::private_file, id::NoRandomness};
 
 const VERSION: u32 = 1;
 const LOCK_WAIT: Duration = Duration::from_secs(5);
@@ -31,6 +31,8 @@ pub enum Error {
     NotPending { id: String, status: &'static str },
     #[error("{0}")]
     Refused(String),
+    #[error(transparent)]
+    NoRandomness(#[from] NoRandomness),
 }
 
 pub(super) fn failed(path: &Path) -> impl FnOnce(io::Error) -> Error {

@@ -172,8 +172,7 @@ impl Session {
         if self.gate.derives_headers && method != Some(Method::CallTool) {
             cleared.headers = mirror::derive(message, &[]);
         }
-        let (purpose, new_text) = match method
-            .filter(|method| self.gate.authority.policy().governs(*method))
+        let (purpose, new_text) = match method.filter(|method| self.gate.authority.governs(*method))
         {
             Some(method) => {
                 let entry =

@@ -158,7 +158,7 @@ impl Gate {
     }
 
     fn report(&self, tool: &str, findings: &[Finding]) {
-        self.record_findings("definition", tool, findings);
+        self.record_findings("definition", tool, findings, Default::default());
         if let Some(finding) = findings.first() {
             let state = if finding.blocks() { "is held" } else { "is not held" };
             note!(

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
+use ferrule_api::approvals::{Approval, Status};
 use ferrule_engine::{
     Call, Completion, Decision, Effect, Ending, Method, Permit, Policy, Reason, Release,
     Settlement, Situation,
@@ -9,10 +10,7 @@ use ferrule_engine::{
 
 use super::{Gate, Outcome, record::OutcomeRecord};
 use crate::{
-    authority::{
-        self,
-        approvals::{Approval, Petition, Status},
-    },
+    authority::{self, Claimed, approvals::Petition},
     log::note,
 };
 
@@ -22,7 +20,7 @@ pub(super) struct Ticket {
     pub(super) method: Method,
     /// The policy that permitted it also judges its result.
     policy: Arc<Policy>,
-    pub(super) approval: Option<Approval>,
+    pub(super) approval: Option<Claimed>,
     seq: u64,
     started: Instant,
 }
@@ -34,36 +32,49 @@ pub(super) enum Ruling {
 }
 
 impl Gate {
-    /// Decides a call, with whatever approval it has by now, and records the decision.
-    pub(super) fn decide(&self, call: &Call<'_>) -> Ruling {
+    /// Decides a call and records the decision. One that needs approval comes back as the error,
+    /// for [`Gate::decide_with`].
+    pub(super) fn decide(&self, call: &Call<'_>) -> Result<Ruling, Box<Decision>> {
         let policy = self.authority.policy();
-        let mut decision = match self.ask_engine(&policy, call, false) {
-            Err(decision) if decision.effect == Effect::Approve => decision,
-            ruling => return self.put_on_record(policy, call, ruling, None),
-        };
-        let (identity, lasts) = (&self.identity, policy.approvals().expires);
-        let petition = Petition {
+        match self.ask_engine(&policy, call, false) {
+            Err(decision) if decision.effect == Effect::Approve => Err(decision),
+            ruling => Ok(self.put_on_record(policy, call, ruling, None)),
+        }
+    }
+
+    pub(super) fn petition<'a>(&'a self, call: &Call<'a>, decision: &'a Decision) -> Petition<'a> {
+        let (identity, lasts) = (&self.identity, self.authority.policy().approvals().expires);
+        Petition {
             identity,
             method: call.method,
             tool: call.name,
             arguments: call.arguments,
-            decision: &decision,
+            decision,
             lasts,
-        };
-        let approval = match self.authority.inbox.claim(&petition) {
-            Ok(approval) => approval,
+        }
+    }
+
+    pub(super) fn decide_with(
+        &self,
+        call: &Call<'_>,
+        mut decision: Box<Decision>,
+        claimed: Result<Claimed, authority::Error>,
+    ) -> Ruling {
+        let claimed = match claimed {
+            Ok(claimed) => claimed,
             Err(error) => return self.refuse(call, unavailable(&decision, &error)),
         };
-        decision.approval_id = Some(approval.id.clone());
-        match approval.status {
+        decision.approval_id = Some(claimed.approval.id.clone());
+        match claimed.approval.status {
             Status::Approved => {
+                let policy = self.authority.policy();
                 let ruling = self.ask_engine(&policy, call, true);
-                self.put_on_record(policy, call, ruling, Some(approval))
+                self.put_on_record(policy, call, ruling, Some(claimed))
             }
             Status::Rejected => {
-                let note = approval
-                    .verdict
-                    .and_then(|verdict| verdict.note)
+                let note = claimed
+                    .approval
+                    .resolution_note
                     .map(|note| format!(": {}", note.trim_end_matches('.')));
                 let message = format!(
                     "A person rejected this call{}. Do not repeat it.",
@@ -73,14 +84,14 @@ impl Gate {
             }
             _ => {
                 decision.message += " It is pending and has not run: tell the user, and repeat exactly this call once they have approved it.";
-                self.record_call(call, &decision);
-                Ruling::Pending(decision, Box::new(approval))
+                self.record_call(call, &decision, None);
+                Ruling::Pending(decision, Box::new(claimed.approval))
             }
         }
     }
 
     pub(super) fn refuse(&self, call: &Call<'_>, decision: Box<Decision>) -> Ruling {
-        self.record_call(call, &decision);
+        self.record_call(call, &decision, None);
         Ruling::Refuse(decision)
     }
 
@@ -88,7 +99,7 @@ impl Gate {
     pub(super) fn settle(&self, ticket: Ticket, outcome: Outcome, ending: Ending<'_>) -> Release {
         let Ticket { permit, policy, approval, seq, started, .. } = ticket;
         let duration_us = started.elapsed().as_micros() as u64;
-        let Settlement { findings, release } =
+        let Settlement { findings, release, charged, refunded } =
             self.complete(&policy, |at| policy.settle(permit, ending, at));
         let result_bytes = match ending {
             Ending::Answered(result) | Ending::InputRequired { result, .. } => result.text().len(),
@@ -98,7 +109,15 @@ impl Gate {
             if matches!(release, Release::Withheld(_)) { Outcome::Withheld } else { outcome };
         self.append(
             "outcome",
-            &OutcomeRecord { call: seq, outcome, duration_us, result_bytes, findings: &findings },
+            &OutcomeRecord {
+                call: seq,
+                outcome,
+                duration_us,
+                result_bytes,
+                findings: &findings,
+                charged,
+                refunded,
+            },
         );
         self.give_back(approval.filter(|_| outcome == Outcome::NotSent));
         release
@@ -111,7 +130,7 @@ impl Gate {
     ) -> Settlement {
         let mut state = self.authority.state(policy);
         let settlement = settle(&mut Completion {
-            now: authority::now(),
+            now: ferrule_api::now(),
             run: &mut state.run,
             agent_state: &mut state.agent,
         });
@@ -127,11 +146,21 @@ impl Gate {
         call: &Call<'_>,
         approved: bool,
     ) -> Result<Permit, Box<Decision>> {
+        if let Some(halt) = self.authority.halt() {
+            let message =
+                format!("The call was not run, because {}. Stop and tell the user.", halt.why);
+            return Err(Box::new(Decision::new(
+                halt.reason,
+                message,
+                call.digest(),
+                policy.hash(),
+            )));
+        }
         let definition =
             (call.method == Method::CallTool).then(|| self.definition(call.name)).flatten();
         let mut state = self.authority.state(policy);
         let mut situation = Situation {
-            now: authority::now(),
+            now: ferrule_api::now(),
             agent: &self.identity.agent,
             run: &mut state.run,
             agent_state: &mut state.agent,
@@ -157,14 +186,14 @@ impl Gate {
         policy: Arc<Policy>,
         call: &Call<'_>,
         ruling: Result<Permit, Box<Decision>>,
-        approval: Option<Approval>,
+        approval: Option<Claimed>,
     ) -> Ruling {
-        let approval_id = approval.as_ref().map(|approval| approval.id.clone());
+        let approval_id = approval.as_ref().map(|claimed| claimed.approval.id.clone());
         let refusal = match ruling {
             Err(refusal) => self.refuse(call, Box::new(Decision { approval_id, ..*refusal })),
             Ok(mut permit) => {
                 approval_id.into_iter().for_each(|id| permit.note_approval(id));
-                if let Some(seq) = self.record_call(call, permit.decision()) {
+                if let Some(seq) = self.record_call(call, permit.decision(), Some(&permit)) {
                     return Ruling::Forward(Box::new(Ticket {
                         permit,
                         method: call.method,
@@ -184,12 +213,8 @@ impl Gate {
         refusal
     }
 
-    /// An approval is used by a call that may have run, and by no other.
-    pub(super) fn give_back(&self, approval: Option<Approval>) {
-        if let Some(Err(error)) = approval.map(|approval| self.authority.inbox.give_back(&approval))
-        {
-            note!("{error}");
-        }
+    pub(super) fn give_back(&self, approval: Option<Claimed>) {
+        approval.into_iter().for_each(|claimed| self.authority.give_back(claimed));
     }
 }
 

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 
+use ferrule_api::approvals::{Approval, Verdict};
 use ferrule_engine::{
     json::{self, Json},
     redact, text,
@@ -12,7 +13,6 @@ use serde_json::json;
 
 use super::{Gate, Peers, Request, Session, admit::Stop, govern::Entry};
 use crate::{
-    authority::approvals::{Approval, Verdict},
     log::note,
     mcp::{Field, Id, Message, meta, write},
 };
@@ -43,10 +43,14 @@ impl Session {
         let shown = redact::for_approval(arguments);
         let mut prompts = self.gate.prompts.0.lock();
         let is_being_asked = !request.modern && prompts.iter().any(|(_, id)| *id == approval.id);
-        if !can_ask || is_being_asked || shown.get().len() > MAX_SHOWN_BYTES {
+        if !can_ask
+            || self.gate.authority.inbox().is_none()
+            || is_being_asked
+            || shown.get().len() > MAX_SHOWN_BYTES
+        {
             return Ok(());
         }
-        let Ok(name) = crate::id::new(PREFIX) else { return Ok(()) };
+        let Ok(name) = ferrule_api::id::new(PREFIX) else { return Ok(()) };
         if prompts.len() == MAX_OPEN_PROMPTS {
             prompts.pop_front();
         }
@@ -120,14 +124,16 @@ impl Gate {
             // Dismissed: the request stays in the inbox.
             _ => None,
         };
-        if let (Some((_, id)), Some(approved)) = (prompt, approved) {
-            let verdict = Verdict { approved, by: "the client's user".into(), note: None };
+        if let (Some((_, id)), Some(approved), Some(inbox)) =
+            (prompt, approved, self.authority.inbox())
+        {
+            let verdict = Verdict { approved, note: None };
             let record = |approval: &Approval| {
                 self.append("approval", approval)
                     .map(drop)
                     .ok_or("the journal cannot be written".into())
             };
-            if let Err(error) = self.authority.inbox.decide(&id, verdict, record) {
+            if let Err(error) = inbox.decide(&id, verdict, "the client's user", record) {
                 note!("{error}");
             }
         }

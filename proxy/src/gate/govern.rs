@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use ferrule_api::approvals::Status;
 use ferrule_engine::{
     Call, Decision, Method, Reason, Via,
     json::{Json, Kind, Strictness},
@@ -15,7 +16,6 @@ use super::{
     session::Purpose,
 };
 use crate::{
-    authority::approvals::Status,
     limits::MAX_NAME_BYTES,
     log::note,
     mcp::{Fault, FaultKind, Field, Message, mirror, write},
@@ -53,7 +53,7 @@ impl Session {
         let resumes = says_it_resumes.filter(|_| without_own_answer.is_none());
         let call = Call { method, server: &gate.identity.server, name: &name, arguments, resumes };
         self.check_against_definition(&call, entry, cleared).await?;
-        let mut ruling = gate.decide(&call);
+        let mut ruling = self.rule_on(&call, entry.request).await?;
 
         if let Ruling::Pending(decision, approval) = &ruling {
             note!(
@@ -75,11 +75,11 @@ impl Session {
                 ruling = match status {
                     Status::Pending => ruling,
                     Status::Expired => gate.refuse(&call, expired(decision)),
-                    Status::Rejected => gate.decide(&call),
+                    Status::Rejected => self.rule_on(&call, entry.request).await?,
                     Status::Approved | Status::Used => {
                         // The tool may have changed during the wait.
                         self.check_against_definition(&call, entry, cleared).await?;
-                        gate.decide(&call)
+                        self.rule_on(&call, entry.request).await?
                     }
                 };
             }
@@ -96,6 +96,21 @@ impl Session {
             }
             (_, None) => Err(Stop::Silently),
         }
+    }
+
+    /// Waits only if the call lacks budget that may yet be had, or needs approval.
+    async fn rule_on(&self, call: &Call<'_>, request: Option<&Request>) -> Result<Ruling, Stop> {
+        let (gate, authority) = (&self.gate, &self.gate.authority);
+        if authority.lacks_budget_for(call) {
+            self.unless_cancelled(request, authority.top_up_for(call)).await?;
+        }
+        let asking = match gate.decide(call) {
+            Ok(ruling) => return Ok(ruling),
+            Err(asking) => asking,
+        };
+        let claimed =
+            self.unless_cancelled(request, authority.claim(&gate.petition(call, &asking))).await?;
+        Ok(gate.decide_with(call, asking, claimed))
     }
 
     /// Fetches the tool's definition if this call needs it, and checks or derives its headers.

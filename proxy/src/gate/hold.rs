@@ -2,17 +2,13 @@
 
 use std::{collections::HashMap, time::Duration};
 
+use ferrule_api::approvals::{Approval, Status};
 use ferrule_engine::Digest;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::Gate;
-use crate::{
-    authority::approvals::{Approval, Status},
-    mcp::Id,
-};
-
-const VERDICT_CHECK: Duration = Duration::from_millis(50);
+use crate::mcp::Id;
 
 #[derive(Default)]
 pub(super) struct Holds(Mutex<Waiting>);
@@ -37,19 +33,10 @@ impl Gate {
             holds.calls.retain(|_, (_, waiting)| !waiting.is_closed());
             holds.calls.insert(approval.request_hash, (id.clone(), waiting));
         }
-        let verdict = async {
-            loop {
-                tokio::time::sleep(VERDICT_CHECK).await;
-                match self.authority.inbox.status(approval) {
-                    Ok(Status::Pending) | Err(_) => {}
-                    Ok(status) => return status,
-                }
-            }
-        };
         tokio::select! {
             biased;
             _ = ended => Status::Pending,
-            status = verdict => status,
+            status = self.authority.verdict_on(approval) => status,
             () = tokio::time::sleep(hold) => Status::Pending,
         }
     }

@@ -14,7 +14,10 @@ mod record;
 mod session;
 mod watch;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
 
 pub(crate) use admit::{Admission, Arrival, Peers};
 use catalog::Catalog;
@@ -30,7 +33,7 @@ pub(crate) struct Gate {
     pub(crate) limits: Limits,
     identity: Identity,
     authority: Authority,
-    journal: Journal,
+    journal: Arc<Journal>,
     catalog: Catalog,
     holds: hold::Holds,
     prompts: elicit::Prompts,
@@ -43,7 +46,7 @@ impl Gate {
     pub(crate) fn new(
         identity: Identity,
         authority: Authority,
-        journal: Journal,
+        journal: Arc<Journal>,
         limits: Limits,
         derives_headers: bool,
     ) -> Self {
@@ -62,13 +65,21 @@ impl Gate {
     }
 
     pub(crate) fn close(&self) {
-        self.authority.keep_baseline();
         self.journal.close();
+        self.authority.close();
     }
 
     /// A proxy that is not ready gets no calls, so here the journal is tried again.
-    pub(crate) fn is_ready(&self) -> bool {
-        !self.journal_failing.load(Ordering::Relaxed)
-            || self.append("resumed", &self.identity).is_some()
+    pub(crate) fn why_not_ready(&self) -> Option<&'static str> {
+        if self.journal_failing.load(Ordering::Relaxed)
+            && self.append("resumed", &self.identity).is_none()
+        {
+            return Some("the journal cannot be written");
+        }
+        // A paused agent is better told so than cut off.
+        self.authority
+            .halt()
+            .filter(|halt| halt.reason == ferrule_engine::Reason::PolicyUnavailable)
+            .map(|halt| halt.why)
     }
 }

@@ -48,7 +48,7 @@ impl Gate {
         let (policy, output) = (self.authority.policy(), message.payload.unwrap_or(Json::NULL));
         let settlement =
             self.complete(&policy, |at| policy.inspect_output(&self.identity.server, output, at));
-        self.record_findings("task_output", "", &settlement.findings);
+        self.record_findings("task_output", "", &settlement.findings, settlement.charged);
         fate(
             self.refused_inputs(message).map_or(settlement.release, Release::Withheld),
             message,
@@ -80,7 +80,7 @@ impl Gate {
     /// Such a request is never held: a call waits on it already.
     fn refused_ask(&self, method: Method, request: Json<'_>) -> Option<Box<Decision>> {
         let policy = self.authority.policy();
-        if !method.is_from_server() || !policy.governs(method) {
+        if !method.is_from_server() || !self.authority.governs(method) {
             return None;
         }
         // Without `_meta`, which differs from one repeat to the next.
@@ -102,7 +102,10 @@ impl Gate {
             resumes: None,
         };
         let ruling = match arguments {
-            Ok(_) => self.decide(&call),
+            Ok(_) => self.decide(&call).unwrap_or_else(|asking| {
+                let claimed = self.authority.claim_at_once(&self.petition(&call, &asking));
+                self.decide_with(&call, asking, claimed)
+            }),
             Err(why) => {
                 let message = format!(
                     "The server's request was refused: {}.",

@@ -1,8 +1,8 @@
 //! What the gate writes to the journal.
 
-use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock, atomic::Ordering};
 
-use ferrule_engine::{Call, Decision, Digest, Finding, Reason, redact};
+use ferrule_engine::{Call, Decision, Digest, Finding, Label, Permit, Reason, Usage, redact};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -16,9 +16,18 @@ const MAX_RECORDED_ARGUMENT_BYTES: usize = 4096;
 
 #[derive(Serialize)]
 pub(crate) struct Identity {
-    pub(crate) run: String,
+    /// Not known until control has been reached.
+    #[serde(serialize_with = "once_known")]
+    pub(crate) run: Arc<OnceLock<String>>,
     pub(crate) agent: String,
     pub(crate) server: String,
+}
+
+fn once_known<S: serde::Serializer>(
+    run: &OnceLock<String>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    run.get().serialize(serializer)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -57,6 +66,10 @@ struct CallRecord<'a> {
     tool: &'a str,
     arguments: &'a RawValue,
     decision: &'a Decision,
+    #[serde(skip_serializing_if = "Usage::is_nothing")]
+    charged: Usage,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    labels: &'a [Label],
 }
 
 #[derive(Serialize)]
@@ -67,6 +80,10 @@ pub(super) struct OutcomeRecord<'a> {
     pub(super) result_bytes: usize,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     pub(super) findings: &'a [Finding],
+    #[serde(skip_serializing_if = "Usage::is_nothing")]
+    pub(super) charged: Usage,
+    #[serde(skip_serializing_if = "Usage::is_nothing")]
+    pub(super) refunded: Usage,
 }
 
 /// Findings in something that is not a call: a definition, or a task's output.
@@ -76,15 +93,32 @@ struct FindingsRecord<'a> {
     identity: &'a Identity,
     tool: &'a str,
     findings: &'a [Finding],
+    #[serde(skip_serializing_if = "Usage::is_nothing")]
+    charged: Usage,
 }
 
 impl Gate {
-    pub(super) fn record_call(&self, call: &Call<'_>, decision: &Decision) -> Option<u64> {
+    pub(super) fn record_call(
+        &self,
+        call: &Call<'_>,
+        decision: &Decision,
+        permit: Option<&Permit>,
+    ) -> Option<u64> {
+        let (charged, labels) =
+            permit.map(|permit| (permit.charged(), permit.labels())).unwrap_or_default();
         let arguments = &redact::arguments(call.arguments, MAX_RECORDED_ARGUMENT_BYTES);
         let (method, tool) = (call.method.name(), &redact::text(call.name));
         self.append(
             "call",
-            &CallRecord { identity: &self.identity, method, tool, arguments, decision },
+            &CallRecord {
+                identity: &self.identity,
+                method,
+                tool,
+                arguments,
+                decision,
+                charged,
+                labels,
+            },
         )
     }
 
@@ -106,15 +140,28 @@ impl Gate {
                 tool: "",
                 arguments: RawValue::NULL,
                 decision,
+                charged: Usage::default(),
+                labels: &[],
             },
         );
     }
 
-    pub(super) fn record_findings(&self, kind: &'static str, tool: &str, findings: &[Finding]) {
-        if !findings.is_empty() {
+    pub(super) fn record_findings(
+        &self,
+        kind: &'static str,
+        tool: &str,
+        findings: &[Finding],
+        charged: Usage,
+    ) {
+        if !findings.is_empty() || !charged.is_nothing() {
             self.append(
                 kind,
-                &FindingsRecord { identity: &self.identity, tool: &redact::text(tool), findings },
+                &FindingsRecord {
+                    identity: &self.identity,
+                    tool: &redact::text(tool),
+                    findings,
+                    charged,
+                },
             );
         }
     }

@@ -328,7 +328,7 @@ impl Session {
 
     /// A request of the proxy's own.
     pub(super) fn ask(&self, method: &str, params: &str) -> Result<(Cleared, OwnAnswer), Fault> {
-        let id = Id::Text(crate::id::new("ferrule").map_err(Fault::unreachable)?.into());
+        let id = Id::Text(ferrule_api::id::new("ferrule").map_err(Fault::unreachable)?.into());
         let bytes = write::request(&id, method, params);
         let mut cleared = Cleared::new(bytes.clone());
         let (asker, answer) = oneshot::channel();

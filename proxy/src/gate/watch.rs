@@ -1,4 +1,4 @@
-//! Following the policy's file and the pins while the proxy runs.
+//! Following the policy and the pins while the proxy runs.
 
 use std::{sync::Arc, time::Duration};
 
@@ -26,12 +26,12 @@ struct PolicyRecord<'a> {
 impl Gate {
     pub(crate) async fn follow_changes(self: Arc<Self>) {
         for look in 1_u64.. {
-            tokio::time::sleep(LOOK_EVERY).await;
+            let reload = self.authority.next_reload(LOOK_EVERY).await;
             if look % LOOKS_A_MINUTE == 0 {
                 self.authority.keep_baseline();
             }
             self.follow_pins();
-            let Some(reload) = self.authority.reload_if_changed() else { continue };
+            let Some(reload) = reload else { continue };
             match &reload {
                 Reload::Loaded(policy) => note!("reloaded the policy ({:.12})", policy.hash()),
                 Reload::Failed(why) => {

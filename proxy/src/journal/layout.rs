@@ -10,12 +10,16 @@ use ferrule_engine::chain::{Link, VERSION};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::home::{private_file, private_folder};
+use ferrule_api::home::{private_file, private_folder};
 
 /// The checkpoint of the last record known to be on disk.
 pub(super) const HEAD: &str = "head.json";
 /// The checkpoint of the last record that pruning removed.
 pub(super) const PRUNED: &str = "pruned.json";
+/// Where the stream is to be shipped. It is there until control has every record.
+pub(super) const DESTINATION: &str = "destination.json";
+/// The number of the last record in a segment that control has whole.
+pub(super) const SHIPPED: &str = "shipped.json";
 /// In a stream's folder, held by its writer. In the journal's, held by whoever prunes.
 pub(super) const LOCK: &str = "lock";
 
@@ -61,7 +65,7 @@ impl Stream {
 
     /// Makes the stream's folder and returns the lock that marks it as live. The folder is
     /// filled under another name, so that nobody sees it unlocked or without a head.
-    pub(super) fn create(&self) -> io::Result<File> {
+    pub(super) fn create(&self, destination: Option<&super::Destination>) -> io::Result<File> {
         let draft = Self { id: self.id.clone(), folder: self.folder.with_extension("new") };
         let fill = || {
             private_folder().recursive(true).create(&draft.folder)?;
@@ -69,6 +73,9 @@ impl Stream {
             let lock = private_file().create(true).open(draft.folder.join(LOCK))?;
             lock.lock()?;
             draft.write_checkpoint(HEAD, Link::default())?;
+            destination
+                .iter()
+                .try_for_each(|destination| draft.write_whole(DESTINATION, destination))?;
             fs::rename(&draft.folder, &self.folder)?;
             Ok(lock)
         };
@@ -119,10 +126,14 @@ impl Stream {
     }
 
     pub(super) fn write_checkpoint(&self, name: &str, link: Link) -> io::Result<()> {
+        self.write_whole(name, &Checkpoint { version: VERSION, link })
+    }
+
+    fn write_whole(&self, name: &str, content: &impl Serialize) -> io::Result<()> {
         let path = self.folder.join(name);
         let draft = path.with_extension("new");
         let mut file = private_file().create(true).truncate(true).open(&draft)?;
-        file.write_all(&serde_json::to_vec(&Checkpoint { version: VERSION, link })?)?;
+        file.write_all(&serde_json::to_vec(content)?)?;
         file.sync_data()?;
         fs::rename(draft, path)
     }

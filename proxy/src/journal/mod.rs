@@ -7,6 +7,7 @@ mod clock;
 mod history;
 mod layout;
 mod lines;
+mod outbox;
 mod prune;
 mod snapshot;
 #[cfg(test)]
@@ -25,12 +26,13 @@ use ferrule_engine::chain::Unwritable;
 use rustix::fs::Access;
 use serde::Serialize;
 
+pub(crate) use self::outbox::{Destination, Outbox};
 pub use self::{
     history::{Entry, History},
     snapshot::Snapshot,
     verify::{Problem, State, Verdict, verify_file},
 };
-use self::{upkeep::Upkeep, writer::Writer};
+use self::{layout::Stream, upkeep::Upkeep, writer::Writer};
 use crate::Home;
 
 const FOLDER: &str = "journal";
@@ -75,6 +77,10 @@ pub enum Error {
     Record(#[from] Unwritable),
     #[error("a journal limit of {0} bytes is too small; give at least {SMALLEST_LIMIT}")]
     LimitTooSmall(u64),
+    #[error(
+        "the journal is full of records that control has not taken; bring control back, or raise --journal-size"
+    )]
+    Full,
     #[error("the journal is closed")]
     Closed,
     #[error("cannot write the export: {0}")]
@@ -92,6 +98,7 @@ impl Error {
 }
 
 pub struct Journal {
+    root: PathBuf,
     stream_id: String,
     writer: Arc<Mutex<Writer>>,
     upkeep: Upkeep,
@@ -100,6 +107,15 @@ pub struct Journal {
 impl Journal {
     /// Checks that the folder can be written. The stream's files appear with its first record.
     pub fn open(home: &Home, options: Options) -> Result<Self, Error> {
+        Self::open_for(home, options, None)
+    }
+
+    /// With a destination, no record is pruned before it has been shipped.
+    pub(crate) fn open_for(
+        home: &Home,
+        options: Options,
+        destination: Option<Destination>,
+    ) -> Result<Self, Error> {
         if options.max_bytes < SMALLEST_LIMIT {
             return Err(Error::LimitTooSmall(options.max_bytes));
         }
@@ -107,9 +123,10 @@ impl Journal {
         let usable = || -> io::Result<_> {
             rustix::fs::access(&root, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK)?;
             let stream_id = layout::new_stream_id()?;
-            let writer = Arc::new(Mutex::new(Writer::new(root.clone(), &stream_id, options)));
+            let writer =
+                Arc::new(Mutex::new(Writer::new(root.clone(), &stream_id, options, destination)));
             let upkeep = Upkeep::start(Arc::clone(&writer), root.clone(), options.max_bytes)?;
-            Ok(Self { stream_id, writer, upkeep })
+            Ok(Self { root: root.clone(), stream_id, writer, upkeep })
         };
         usable().map_err(Error::writing(&root))
     }
@@ -130,6 +147,18 @@ impl Journal {
         lock(&self.writer).close();
         self.upkeep.finish();
         lock(&self.writer).release();
+    }
+
+    pub(crate) fn last_seq(&self) -> u64 {
+        lock(&self.writer).last_seq()
+    }
+
+    pub(crate) fn outbox(&self) -> Outbox {
+        Outbox::of(Stream::at(&self.root, &self.stream_id))
+    }
+
+    pub(crate) fn abandoned(&self) -> io::Result<Vec<(Outbox, Destination)>> {
+        Outbox::abandoned(&self.root)
     }
 
     pub fn stream_id(&self) -> &str {

@@ -10,7 +10,7 @@ use std::{
 use ferrule_engine::chain::{Link, Record};
 
 use super::layout::{LOCK, PRUNED, Segment, Stream, if_present};
-use crate::home::private_file;
+use ferrule_api::home::private_file;
 
 /// What a stream's two checkpoints may take.
 const CHECKPOINT_BYTES: u64 = 256;
@@ -18,6 +18,8 @@ const MAX_ANCHOR_BYTES: u64 = 1024;
 
 pub(super) enum Pruned {
     Done,
+    /// What control has not taken yet leaves no room.
+    Full,
     /// Another process is pruning, verifying or exporting.
     Later,
 }
@@ -57,13 +59,14 @@ pub(super) fn prune(root: &Path, max_bytes: u64) -> io::Result<Pruned> {
         }
         total = total.saturating_sub(remove(&oldest)?);
     }
-    Ok(Pruned::Done)
+    Ok(if total > max_bytes { Pruned::Full } else { Pruned::Done })
 }
 
 /// Returns the stream's size, and adds the segments that nobody writes any more to `closed`.
 fn measure<'a>(stream: &'a Stream, closed: &mut Vec<Closed<'a>>) -> io::Result<u64> {
     // Asked first: a stream that has ended by now starts no segment after the listing.
     let live = stream.is_live()?;
+    let prunable = super::outbox::prunable_up_to(stream)?;
     let mut total = CHECKPOINT_BYTES;
     let mut written = SystemTime::UNIX_EPOCH;
     let mut segments = stream.segments()?.into_iter().peekable();
@@ -73,7 +76,9 @@ fn measure<'a>(stream: &'a Stream, closed: &mut Vec<Closed<'a>>) -> io::Result<u
         // A stream loses its segments in order, even if the clock went back.
         written = written.max(file.modified()?);
         let next = segments.peek().cloned();
-        if next.is_some() || !live {
+        if next.as_ref().map_or(!live && prunable == u64::MAX, |next| {
+            next.first_seq.saturating_sub(1) <= prunable
+        }) {
             closed.push(Closed { stream, segment, next, bytes: file.len(), written });
         }
     }

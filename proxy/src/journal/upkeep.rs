@@ -77,7 +77,10 @@ fn run(writer: &Mutex<Writer>, wakes: &Receiver<()>, root: &Path, max_bytes: u64
                 let _ =
                     writeln!(io::stderr(), "ferrule: cannot prune the journal at {root}: {cause}");
             });
-            prune_due = matches!(pruned, Ok(Pruned::Later));
+            prune_due = match pruned {
+                Ok(Pruned::Later) => true,
+                pruned => lock(writer).set_full(matches!(pruned, Ok(Pruned::Full))),
+            };
         }
     }
 }

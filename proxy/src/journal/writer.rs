@@ -12,8 +12,8 @@ use ferrule_engine::chain::{ANCHOR, Anchor, Envelope, Link};
 use jiff::Timestamp;
 use serde::Serialize;
 
-use super::{CLOSING, Error, Fsync, Options, clock::TimeText, layout::Stream, prune};
-use crate::home::private_file;
+use super::{CLOSING, Destination, Error, Fsync, Options, clock::TimeText, layout::Stream, prune};
+use ferrule_api::home::private_file;
 
 const LARGEST_SEGMENT: u64 = 16 << 20;
 /// A buffer that one large record has grown past this is given back.
@@ -31,6 +31,8 @@ pub(super) struct Writer {
     bytes_since_upkeep: u64,
     sync_failure: Option<String>,
     closed: bool,
+    destination: Option<Destination>,
+    is_full: bool,
 }
 
 /// How far a stream has been written. Every segment before `file` is already on disk.
@@ -45,7 +47,12 @@ pub(super) struct Progress {
 struct Closing {}
 
 impl Writer {
-    pub(super) fn new(root: PathBuf, stream_id: &str, options: Options) -> Self {
+    pub(super) fn new(
+        root: PathBuf,
+        stream_id: &str,
+        options: Options,
+        destination: Option<Destination>,
+    ) -> Self {
         Self {
             stream: Stream::at(&root, stream_id),
             fsync: options.fsync,
@@ -58,6 +65,8 @@ impl Writer {
             bytes_since_upkeep: 0,
             sync_failure: None,
             closed: false,
+            destination,
+            is_full: false,
         }
     }
 
@@ -67,6 +76,10 @@ impl Writer {
         }
         if self.closed {
             return Err(Error::Closed);
+        }
+        // What has begun can always be finished on record.
+        if self.is_full && matches!(kind, "call" | "resumed") {
+            return Err(Error::Full);
         }
         let now = Timestamp::now();
         if let Some(segment) = &mut self.segment {
@@ -107,8 +120,11 @@ impl Writer {
 
     fn start_segment(&mut self) -> Result<(), Error> {
         if self.live_lock.is_none() {
-            self.live_lock =
-                Some(self.stream.create().map_err(Error::writing(&self.stream.folder))?);
+            self.live_lock = Some(
+                self.stream
+                    .create(self.destination.as_ref())
+                    .map_err(Error::writing(&self.stream.folder))?,
+            );
         }
         // Otherwise a power cut could keep the new segment and lose the end of the old one.
         if let Some(Err(cause)) = self.segment.as_ref().map(|full| full.file.sync_data()) {
@@ -130,6 +146,16 @@ impl Writer {
     pub(super) fn take_wish_for_upkeep(&mut self) -> bool {
         self.bytes_since_upkeep >= self.segment_bytes / 4
             && mem::take(&mut self.bytes_since_upkeep) > 0
+    }
+
+    /// Returns whether it now is. Only a stream that is shipped can be.
+    pub(super) fn set_full(&mut self, is_full: bool) -> bool {
+        self.is_full = is_full && self.destination.is_some();
+        self.is_full
+    }
+
+    pub(super) fn last_seq(&self) -> u64 {
+        self.head.seq
     }
 
     pub(super) fn progress(&self) -> Option<Progress> {

@@ -3,23 +3,22 @@
 use std::{error::Error, time::Duration};
 
 use bytes::Bytes;
+use ferrule_api::http::Connector;
 use http::{Request, Response, Uri};
 use http_body_util::Full;
 use hyper::{
     body::Incoming,
     client::conn::http1::{self, SendRequest},
 };
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::connect::HttpConnector;
 use parking_lot::Mutex;
-use rustls::ClientConfig;
+
 use tokio::time::{Instant, timeout};
 use tower_service::Service;
 
 use crate::mcp::Fault;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const TCP_KEEP_ALIVE: Duration = Duration::from_secs(30);
+
 const MAX_KEPT: usize = 256;
 // A request sent just as the server closes an idle connection cannot be repeated safely, so
 // connections are given up first: Node and uvicorn wait 5 s, load balancers with TLS 60 s.
@@ -32,23 +31,14 @@ type Sender = SendRequest<Full<Bytes>>;
 /// call than hyper-util's general client.
 pub(super) struct Pool {
     origin: Uri,
-    connector: HttpsConnector<HttpConnector>,
+    connector: Connector,
     kept_for: Duration,
     /// Oldest first. One whose response is still being read is here too, and not ready.
     kept: Mutex<Vec<(Sender, Instant)>>,
 }
 
 impl Pool {
-    pub(super) fn new(origin: Uri, tls: ClientConfig) -> Self {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_keepalive(Some(TCP_KEEP_ALIVE));
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(tcp);
+    pub(super) fn new(origin: Uri, connector: Connector) -> Self {
         let kept_for =
             if origin.scheme_str() == Some("https") { KEPT_FOR_WITH_TLS } else { KEPT_FOR };
         Self { origin, connector, kept_for, kept: Mutex::default() }
@@ -111,10 +101,7 @@ impl Pool {
 }
 
 pub(super) fn root_cause(error: &(dyn Error + 'static)) -> String {
-    let cause = std::iter::successors(Some(error), |&error| error.source())
-        .last()
-        .unwrap_or(error)
-        .to_string();
+    let cause = ferrule_api::http::root_cause(error);
     if cause.contains("UnknownIssuer") {
         format!("{cause}; give its CA with --ca-file")
     } else {

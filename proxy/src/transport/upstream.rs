@@ -1,16 +1,11 @@
 //! The HTTP client for a server: pooled connections, TLS, and reading what comes back.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{path::Path, time::Duration};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
-use rustls::{
-    ClientConfig, RootCertStore,
-    pki_types::{CertificateDer, pem::PemObject},
-};
-
 use tokio::time::{Instant, timeout};
 
 use super::{
@@ -44,10 +39,10 @@ impl Upstream {
         ca_file: Option<&Path>,
         mut own_headers: HeaderMap,
     ) -> Result<Self, String> {
-        let tls = tls_config(url.scheme_str() == Some("https"), ca_file)?;
+        let connector = ferrule_api::http::connector(url.scheme_str() == Some("https"), ca_file)?;
         let host = url.authority().and_then(|authority| authority.as_str().parse().ok());
         own_headers.entry(header::HOST).or_insert(host.ok_or("--upstream names no host")?);
-        Ok(Self { pool: Pool::new(url.clone(), tls), url, own_headers })
+        Ok(Self { pool: Pool::new(url.clone(), connector), url, own_headers })
     }
 
     /// `headers` is called again for a redirect, so that the usual request copies none.
@@ -115,34 +110,6 @@ impl Upstream {
 }
 
 /// Reading the system's roots takes milliseconds, which a plain HTTP server need not cost.
-#[expect(
-    deprecated,
-    reason = "ring has no post-quantum key exchange, but builds far faster than aws-lc"
-)]
-fn tls_config(system_roots: bool, ca_file: Option<&Path>) -> Result<ClientConfig, String> {
-    let mut roots = RootCertStore::empty();
-    if system_roots {
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-    }
-    if let Some(path) = ca_file {
-        let certificates =
-            CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-        let certificates = certificates
-            .map_err(|error| format!("cannot read --ca-file {}: {error}", path.display()))?;
-        if roots.add_parsable_certificates(certificates).0 == 0 {
-            return Err(format!(
-                "--ca-file {} holds no certificate; it must be PEM",
-                path.display()
-            ));
-        }
-    }
-    let builder =
-        ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let builder =
-        builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
-}
-
 pub(super) fn add_post_headers(headers: &mut HeaderMap) {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(JSON));
     headers.insert(header::ACCEPT, HeaderValue::from_static("application/json, text/event-stream"));

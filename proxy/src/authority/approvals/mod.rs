@@ -9,54 +9,18 @@ use std::{
     time::Duration,
 };
 
+use ferrule_api::approvals::{Approval, MAX_ARGUMENT_BYTES, MAX_PENDING, Status, Verdict};
 use ferrule_engine::{Decision, Digest, Method, json::Json, redact};
 use jiff::{SignedDuration, Timestamp};
-use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::store::{self, Error, Folder};
 use crate::Home;
 
-const MAX_OPEN: usize = 1000;
-const MAX_ARGUMENT_BYTES: usize = 4 << 20;
 /// How long a request stays listed after it has expired. The journal keeps it for good.
 const KEPT_AFTER_EXPIRY: SignedDuration = SignedDuration::from_hours(24);
 
 pub struct Inbox(Folder);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Status {
-    Pending,
-    Approved,
-    Rejected,
-    Used,
-    Expired,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Approval {
-    pub id: String,
-    pub status: Status,
-    pub agent: String,
-    pub run: String,
-    pub server: String,
-    pub method: Method,
-    pub tool: String,
-    pub request_hash: Digest,
-    /// Why the policy asks.
-    pub reason: String,
-    pub created_at: Timestamp,
-    pub expires_at: Timestamp,
-    pub verdict: Option<Verdict>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Verdict {
-    pub approved: bool,
-    pub by: String,
-    pub note: Option<String>,
-}
 
 /// A call that needs approval.
 pub(crate) struct Petition<'a> {
@@ -68,27 +32,20 @@ pub(crate) struct Petition<'a> {
     pub(crate) lasts: Duration,
 }
 
-impl Status {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Pending => "pending",
-            Self::Approved => "approved",
-            Self::Rejected => "rejected",
-            Self::Used => "used",
-            Self::Expired => "expired",
+impl Petition<'_> {
+    pub(super) fn check(&self) -> Result<(), Error> {
+        match self.arguments.text().len() > MAX_ARGUMENT_BYTES {
+            true => Err(Error::Refused(format!(
+                "a person cannot be asked to read over {} MiB of arguments",
+                MAX_ARGUMENT_BYTES >> 20
+            ))),
+            false => Ok(()),
         }
     }
 }
 
-impl Approval {
-    /// The tool's or prompt's name, or the method of a request that has none.
-    pub fn subject(&self) -> &str {
-        if self.tool.is_empty() { self.method.name() } else { &self.tool }
-    }
-
-    fn is_live(&self) -> bool {
-        self.status != Status::Used && Timestamp::now() < self.expires_at
-    }
+fn is_live(approval: &Approval) -> bool {
+    approval.status != Status::Used && Timestamp::now() < approval.expires_at
 }
 
 impl Inbox {
@@ -121,6 +78,7 @@ impl Inbox {
         &self,
         id: &str,
         verdict: Verdict,
+        by: &str,
         record: impl FnOnce(&Approval) -> Result<(), String>,
     ) -> Result<Approval, Error> {
         let _lock = self.0.lock()?;
@@ -132,10 +90,8 @@ impl Inbox {
             return Err(Error::NotPending { id: approval.id, status: approval.status.name() });
         }
         approval.status = if verdict.approved { Status::Approved } else { Status::Rejected };
-        approval.verdict = Some(Verdict {
-            note: verdict.note.map(|note| redact::text(&note).into_owned()),
-            ..verdict
-        });
+        approval.resolved_by = Some(by.into());
+        approval.resolution_note = verdict.note.map(|note| redact::text(&note).into_owned());
         record(&approval).map_err(Error::Refused)?;
         store::write(&self.path(&approval), &approval)?;
         let _ = fs::remove_file(self.sealed_path(&approval));
@@ -147,7 +103,7 @@ impl Inbox {
     pub(crate) fn claim(&self, petition: &Petition<'_>) -> Result<Approval, Error> {
         let _lock = self.0.lock()?;
         let path = self.path_of(&petition.identity.agent, petition.decision.request_hash);
-        match read(&path)?.filter(Approval::is_live) {
+        match read(&path)?.filter(is_live) {
             Some(approval) if approval.status == Status::Approved => {
                 store::write(&path, &Approval { status: Status::Used, ..approval.clone() })
                     .map(|()| approval)
@@ -173,23 +129,17 @@ impl Inbox {
     }
 
     fn open(&self, petition: &Petition<'_>) -> Result<Approval, Error> {
-        if petition.arguments.text().len() > MAX_ARGUMENT_BYTES {
+        if self.tidy()? >= MAX_PENDING {
             return Err(Error::Refused(format!(
-                "a person cannot be asked to read over {} MiB of arguments",
-                MAX_ARGUMENT_BYTES >> 20
-            )));
-        }
-        if self.tidy()? >= MAX_OPEN {
-            return Err(Error::Refused(format!(
-                "{MAX_OPEN} requests for approval are open already"
+                "{MAX_PENDING} requests for approval are open already"
             )));
         }
         let (identity, now) = (petition.identity, Timestamp::now());
         let approval = Approval {
-            id: crate::id::new("apr").map_err(Error::Refused)?,
+            id: ferrule_api::id::new("apr")?,
             status: Status::Pending,
             agent: identity.agent.clone(),
-            run: identity.run.clone(),
+            run_id: identity.run.get().cloned().unwrap_or_default(),
             server: identity.server.clone(),
             method: petition.method,
             tool: redact::text(petition.tool).into_owned(),
@@ -197,7 +147,9 @@ impl Inbox {
             reason: petition.decision.reasons_for_approval(),
             created_at: now,
             expires_at: now.saturating_add(petition.lasts).unwrap_or(now),
-            verdict: None,
+            arguments: None,
+            resolved_by: None,
+            resolution_note: None,
         };
         seal::write(
             &self.0,
@@ -210,9 +162,9 @@ impl Inbox {
     /// Removes what has expired, and counts the pending requests.
     fn tidy(&self) -> Result<usize, Error> {
         let all = self.all()?;
-        for over in all.iter().filter(|approval| !approval.is_live()) {
+        for over in all.iter().filter(|approval| !is_live(approval)) {
             let _ = fs::remove_file(self.sealed_path(over));
-            if all.len() > MAX_OPEN
+            if all.len() > MAX_PENDING
                 || Timestamp::now().duration_since(over.expires_at) > KEPT_AFTER_EXPIRY
             {
                 let _ = fs::remove_file(self.path(over));
@@ -236,7 +188,7 @@ impl Inbox {
 
 fn read(path: &Path) -> Result<Option<Approval>, Error> {
     Ok(store::read(path)?.map(|approval: Approval| match approval.status {
-        Status::Pending | Status::Approved if !approval.is_live() => {
+        Status::Pending | Status::Approved if !is_live(&approval) => {
             Approval { status: Status::Expired, ..approval }
         }
         _ => approval,

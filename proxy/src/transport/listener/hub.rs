@@ -178,7 +178,7 @@ impl Hub {
             })?;
             sessions.remove(&id).inspect(close);
         }
-        let id = crate::id::new("ses").map_err(Fault::unreachable)?;
+        let id = ferrule_api::id::new("ses").map_err(Fault::unreachable)?;
         let id = HeaderValue::try_from(id).map_err(Fault::unreachable)?;
         let room = Room::open(self.gate.clone(), &self.target, false);
         sessions.insert(id.clone(), room.clone());

@@ -107,14 +107,11 @@ impl Listener {
         match request.uri().path() {
             "/mcp" | "/mcp/" => {}
             "/health" => return respond::json(StatusCode::OK, r#"{"status":"ok"}"#.into()),
-            "/ready" if self.gate.is_ready() => {
-                return respond::json(StatusCode::OK, r#"{"status":"ready"}"#.into());
-            }
             "/ready" => {
-                return respond::refusal(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    "the journal cannot be written",
-                );
+                return match self.gate.why_not_ready() {
+                    None => respond::json(StatusCode::OK, r#"{"status":"ready"}"#.into()),
+                    Some(why) => respond::refusal(StatusCode::SERVICE_UNAVAILABLE, why),
+                };
             }
             _ => return respond::refusal(StatusCode::NOT_FOUND, "MCP is served at /mcp"),
         }

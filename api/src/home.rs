@@ -50,14 +50,14 @@ fn choose(own: Option<OsString>, data: Option<OsString>, user: Option<PathBuf>) 
     })
 }
 
-pub(crate) fn private_folder() -> DirBuilder {
+pub fn private_folder() -> DirBuilder {
     let mut builder = DirBuilder::new();
     builder.mode(0o700);
     builder
 }
 
 /// Options for writing a file that, once created, only its owner can read.
-pub(crate) fn private_file() -> OpenOptions {
+pub fn private_file() -> OpenOptions {
     let mut options = File::options();
     options.write(true).mode(0o600);
     options

@@ -1,0 +1,102 @@
+//! A tenant's audit chain. Its lines have the journal's format, with the tenant's id as `stream`.
+
+mod verify;
+
+use ferrule_engine::{Digest, chain::Link};
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+pub use verify::{Damage, Report, Verifier};
+
+use crate::{
+    Raw,
+    signing::{Signed, Statement},
+};
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AuditEntry {
+    pub id: String,
+    /// Its place in the chain, and its id as an event.
+    pub seq: u64,
+    /// Such as `tool.invoked`, `tool.denied`, `approval.requested` or `policy.updated`.
+    pub action: String,
+    /// `agent`, `key`, `user` or `system`.
+    pub actor_type: String,
+    pub actor_id: String,
+    pub resource_type: String,
+    pub resource_id: String,
+    pub agent: Option<String>,
+    pub run_id: Option<String>,
+    /// For what a proxy reported, its journal record as it was written.
+    pub details: Raw,
+    pub occurred_at: Timestamp,
+    pub hash: Digest,
+    /// With `fold`: the journal record of a call's outcome.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outcome: Option<Raw>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct AuditFilter {
+    pub action: Option<String>,
+    /// A name or an id.
+    pub agent: Option<String>,
+    pub run_id: Option<String>,
+    pub tool: Option<String>,
+    pub resource_id: Option<String>,
+    /// By when control recorded it.
+    pub since: Option<Timestamp>,
+    /// Put each outcome with its call, and not on its own.
+    pub fold: Option<bool>,
+    /// The newest come first otherwise.
+    pub oldest_first: Option<bool>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct EventFilter {
+    /// The id of the last event seen; `Last-Event-ID` wins. Only new events, without either.
+    pub after: Option<u64>,
+    pub action: Option<String>,
+    pub run_id: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Prune {
+    /// Records from before this time are removed.
+    pub before: Timestamp,
+}
+
+/// Control's word for where a chain stood.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Checkpoint {
+    pub tenant_id: String,
+    #[serde(flatten)]
+    pub link: Link,
+    pub time: Timestamp,
+}
+
+impl Statement for Checkpoint {
+    const PURPOSE: &'static str = "ferrule audit checkpoint 1";
+}
+
+/// Control's word that it pruned everything up to a record.
+#[derive(Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Boundary(pub Checkpoint);
+
+impl Statement for Boundary {
+    const PURPOSE: &'static str = "ferrule audit boundary 1";
+}
+
+/// The first line of an export.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ExportHeader {
+    /// The version of the export's format: 1.
+    pub ferrule_audit_export: u32,
+    pub head: Signed,
+    pub boundary: Option<Signed>,
+    pub successions: Vec<Signed>,
+}
+
+crate::page::listed!(AuditEntry => "entries");

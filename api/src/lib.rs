@@ -1,0 +1,49 @@
+//! The types of the control API, and its one client. Their doc comments are the descriptions in
+//! the OpenAPI document. The little else that the proxy and control both need is here too.
+
+pub mod access;
+pub mod approvals;
+pub mod audit;
+mod client;
+pub mod home;
+pub mod http;
+pub mod id;
+mod page;
+pub mod registry;
+pub mod runs;
+pub mod seal;
+pub mod security;
+pub mod sidecar;
+pub mod signals;
+pub mod signing;
+pub mod tenants;
+pub mod webhooks;
+
+pub use client::{Client, Error, Lines};
+pub use home::Home;
+pub use page::{Listed, Page, Paging};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// JSON kept as it was written, so that no number is rounded.
+pub type Raw = Box<serde_json::value::RawValue>;
+
+/// The body of every response with an error status.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ErrorBody {
+    pub error: ErrorDetail,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ErrorDetail {
+    /// `BAD_REQUEST`, `UNAUTHORIZED`, `FORBIDDEN`, `NOT_FOUND`, `CONFLICT`, `VALIDATION_ERROR`,
+    /// `RATE_LIMITED`, `BUDGET_EXCEEDED`, `PAYLOAD_TOO_LARGE`, `UNAVAILABLE` or `INTERNAL_ERROR`.
+    pub code: String,
+    pub message: String,
+    pub request_id: String,
+}
+
+/// Milliseconds since 1970.
+pub fn now() -> ferrule_engine::Millis {
+    jiff::Timestamp::now().as_millisecond().max(0).unsigned_abs()
+}

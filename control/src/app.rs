@@ -1,0 +1,32 @@
+//! What every request and background task shares.
+
+use std::{io::Write, sync::Arc};
+
+use ferrule_api::http::Http;
+use ferrule_engine::{redact, text};
+use tokio::sync::watch;
+
+use crate::{auth::Jwks, bus::Bus, sidecars::Views, store::Db, web::RateLimiter};
+
+pub(crate) type App = Arc<Shared>;
+
+pub(crate) struct Shared {
+    pub(crate) db: Db,
+    pub(crate) bus: Bus,
+    pub(crate) http: Http,
+    pub(crate) jwks: Option<Jwks>,
+    pub(crate) rate_limiter: RateLimiter,
+    pub(crate) views: Views,
+    pub(crate) stopping: watch::Sender<bool>,
+}
+
+impl Shared {
+    /// Streams and long waits end on this, so that a shutdown need not cut them off.
+    pub(crate) async fn until_stopping(&self) {
+        let _ = self.stopping.subscribe().wait_for(|stopping| *stopping).await;
+    }
+}
+
+pub(crate) fn log(message: &str) {
+    let _ = writeln!(std::io::stderr(), "ferrule: {}", text::visible(&redact::text(message)));
+}

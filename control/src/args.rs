@@ -1,0 +1,51 @@
+//! The service's command line.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+/// Run the control service
+#[derive(clap::Args)]
+#[command(after_help = "The first admin key is $FERRULE_ADMIN_KEY, or else made and shown once.
+
+Examples:
+  ferrule control serve
+  DATABASE_URL=postgres://db/ferrule REDIS_URL=redis://cache ferrule control serve --listen 0.0.0.0:8080")]
+pub struct ServeArgs {
+    /// A port alone means loopback
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080", value_parser = ferrule_api::http::listen_address)]
+    pub(crate) listen: SocketAddr,
+    /// postgres://… or sqlite://… [default: control/ferrule.db under FERRULE_HOME]
+    #[arg(long, value_name = "URL", env = "DATABASE_URL", hide_env_values = true)]
+    pub(crate) database_url: Option<String>,
+    #[arg(long, value_name = "COUNT", env = "DATABASE_MAX_CONNECTIONS", default_value_t = 20, value_parser = clap::value_parser!(u32).range(2..))]
+    pub(crate) database_max_connections: u32,
+    /// Lets replicas share events and rate limits
+    #[arg(long, value_name = "URL", env = "REDIS_URL", hide_env_values = true)]
+    pub(crate) redis_url: Option<String>,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    pub(crate) tls_cert: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    pub(crate) tls_key: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) oauth: OauthArgs,
+}
+
+#[derive(Clone, clap::Args)]
+#[command(next_help_heading = "Accepting JWTs")]
+pub(crate) struct OauthArgs {
+    /// On if there is a JWKS, unless this says false
+    #[arg(long, value_name = "BOOL", env = "OAUTH2_ENABLED")]
+    pub(crate) oauth2_enabled: Option<bool>,
+    #[arg(long, value_name = "URL", env = "OAUTH2_JWKS_URI")]
+    pub(crate) oauth2_jwks_uri: Option<String>,
+    #[arg(long, value_name = "URL", env = "OAUTH2_ISSUER")]
+    pub(crate) oauth2_issuer: Option<String>,
+    #[arg(long, value_name = "NAME", env = "OAUTH2_AUDIENCE")]
+    pub(crate) oauth2_audience: Option<String>,
+    /// The claim with a tenant's id or slug
+    #[arg(long, value_name = "CLAIM", env = "OAUTH2_TENANT_CLAIM", default_value = "tenant_id")]
+    pub(crate) oauth2_tenant_claim: String,
+    /// The claim with a role, or a list of them
+    #[arg(long, value_name = "CLAIM", env = "OAUTH2_ROLE_CLAIM", default_value = "role")]
+    pub(crate) oauth2_role_claim: String,
+}

@@ -1,0 +1,220 @@
+//! A tenant's audit: one chain of all that its proxies reported and all that people did. It is
+//! also the source of events and webhooks, so those can always resume.
+
+mod event;
+mod export;
+mod retention;
+mod stream;
+
+use std::collections::HashMap;
+
+pub(crate) use event::{Actor, Event, record};
+use ferrule_api::{
+    Listed, Page, Paging, Raw,
+    audit::{AuditEntry, AuditFilter},
+    registry::{Agents, Kind},
+};
+use ferrule_engine::Digest;
+use jiff::Timestamp;
+pub(crate) use retention::apply_retention;
+use serde::Deserialize;
+
+use crate::{
+    auth::{ADMINS, READERS},
+    error::Result,
+    store::{Db, Listing, Order, Sql, sql},
+    web::{Ctx, Json, List, Routes},
+};
+
+pub(crate) const TOOL_INVOKED: &str = "tool.invoked";
+pub(crate) const TOOL_DENIED: &str = "tool.denied";
+pub(crate) const TOOL_HELD: &str = "tool.held";
+pub(crate) const TOOL_COMPLETED: &str = "tool.completed";
+
+pub(crate) fn routes(routes: &mut Routes) {
+    routes.add("GET /v1/audit", READERS, "List audit entries", list);
+    routes.add(
+        "GET /v1/audit/export",
+        READERS,
+        "Export the chain, after a signed header, for `ferrule audit verify`",
+        export::export,
+    );
+    routes.add(
+        "GET /v1/audit/checkpoint",
+        READERS,
+        "Get a signed checkpoint, to keep elsewhere",
+        export::checkpoint,
+    );
+    routes.add(
+        "POST /v1/audit/prune",
+        ADMINS,
+        "Remove old entries behind a signed boundary",
+        retention::prune,
+    );
+    routes.add(
+        "GET /v1/events",
+        READERS,
+        "Follow the audit as server-sent events; resumes from Last-Event-ID",
+        stream::events,
+    );
+}
+
+pub(crate) struct Found {
+    pub(crate) entry: AuditEntry,
+    pub(crate) step_number: Option<u64>,
+}
+
+#[derive(Deserialize)]
+struct Row {
+    seq: u64,
+    line: String,
+    step_number: Option<u64>,
+}
+
+impl Listed for Row {
+    const KEY: &'static str = AuditEntry::KEY;
+}
+
+impl Listed for Found {
+    const KEY: &'static str = AuditEntry::KEY;
+}
+
+/// From the hashed line, and not from the columns beside it.
+fn entry(line: &str) -> Result<AuditEntry> {
+    #[derive(Deserialize)]
+    struct Line {
+        seq: u64,
+        kind: String,
+        actor_type: String,
+        actor_id: String,
+        resource_type: String,
+        resource_id: String,
+        agent: Option<String>,
+        run_id: Option<String>,
+        occurred_at: Timestamp,
+        details: Raw,
+        hash: Digest,
+    }
+    let Line {
+        seq,
+        kind: action,
+        actor_type,
+        actor_id,
+        resource_type,
+        resource_id,
+        agent,
+        run_id,
+        occurred_at,
+        details,
+        hash,
+    } = serde_json::from_str(line)?;
+    let id = format!("aud_{seq}");
+    Ok(AuditEntry {
+        id,
+        seq,
+        action,
+        actor_type,
+        actor_id,
+        resource_type,
+        resource_id,
+        agent,
+        run_id,
+        details,
+        occurred_at,
+        hash,
+        outcome: None,
+    })
+}
+
+/// `rows` is `FROM audit WHERE …`, with its order and limit.
+pub(crate) async fn entries(db: &Db, rows: Sql) -> Result<Vec<AuditEntry>> {
+    sql!("SELECT line AS value")
+        .then(rows)
+        .values::<String>(db)
+        .await?
+        .iter()
+        .map(|line| entry(line))
+        .collect()
+}
+
+pub(crate) async fn page(
+    db: &Db,
+    rows: Sql,
+    order: Order,
+    paging: Paging,
+    with_outcomes: bool,
+) -> Result<Page<Found>> {
+    let page = Listing { columns: sql!("seq, line, step_number"), rows, order }
+        .page(db, paging, |row: &Row| row.seq.to_string())
+        .await?;
+    let mut page = page.try_map(|row| {
+        entry(&row.line).map(|entry| Found { entry, step_number: row.step_number })
+    })?;
+    let mut calls: HashMap<String, &mut AuditEntry> = (page.items.iter_mut())
+        .filter(|found| with_outcomes && found.entry.action == TOOL_INVOKED)
+        .map(|found| (found.entry.resource_id.clone(), &mut found.entry))
+        .collect();
+    if !calls.is_empty() {
+        let outcomes = sql!("FROM audit WHERE step_number IS NULL AND resource_id IN (")
+            .list(calls.keys().map(|id| sql!("?", id)))
+            .then(sql!(")"));
+        for outcome in entries(db, outcomes).await? {
+            calls
+                .entry(outcome.resource_id)
+                .and_modify(|call| call.outcome = Some(outcome.details));
+        }
+    }
+    Ok(page)
+}
+
+pub(crate) async fn head_seq(db: &Db, tenant_id: &str) -> Result<u64> {
+    Ok(sql!("SELECT audit_seq AS value FROM tenants WHERE id = ?", tenant_id)
+        .value(db)
+        .await?
+        .unwrap_or(0))
+}
+
+/// The number of the first entry recorded at `time` or later. Entries are in order of time, so
+/// halving finds it without another index to keep up.
+async fn first_seq_from(db: &Db, tenant_id: &str, time: Timestamp) -> Result<u64> {
+    let (mut low, mut high) = (1, head_seq(db, tenant_id).await? + 1);
+    while low < high {
+        let middle = low.midpoint(high);
+        let is_later = sql!(
+            "SELECT seq AS value FROM audit WHERE tenant_id = ? AND seq = ? AND recorded_at >= ?",
+            tenant_id,
+            middle,
+            time
+        );
+        if is_later.value::<u64>(db).await?.is_some() { high = middle } else { low = middle + 1 }
+    }
+    Ok(low)
+}
+
+async fn list(ctx: Ctx, List(filter, paging): List<AuditFilter>) -> Result<Json<Page<AuditEntry>>> {
+    let (db, fold) = (&ctx.app.db, filter.fold == Some(true));
+    let from = match filter.since {
+        Some(since) => Some(first_seq_from(db, ctx.tenant_id(), since).await?),
+        None => None,
+    };
+    let by_id = sql!(
+        "SELECT name AS value FROM entries WHERE tenant_id = ? AND kind = ? AND id = ?",
+        ctx.tenant_id(),
+        Agents::NAME,
+        filter.agent
+    );
+    let rows = sql!("FROM audit WHERE tenant_id = ?", ctx.tenant_id())
+        .and("action = ?", filter.action)
+        .and("agent = ?", by_id.value::<String>(db).await?.or(filter.agent))
+        .and("run_id = ?", filter.run_id)
+        .and("tool = ?", filter.tool)
+        .and("resource_id = ?", filter.resource_id)
+        .and("seq >= ?", from)
+        .and("action <> ?", fold.then_some(TOOL_COMPLETED));
+    let order = if filter.oldest_first == Some(true) {
+        Order::Lowest("seq")
+    } else {
+        Order::Highest("seq")
+    };
+    page(db, rows, order, paging, fold).await?.try_map(|found| Ok(found.entry)).map(Json)
+}

@@ -1,0 +1,22 @@
+//! The control service. The database is its only source of truth; everything in memory or in Redis
+//! is a cache or a hint. Each subject has a folder with its routes, queries and tables.
+
+mod app;
+mod approvals;
+mod args;
+mod audit;
+mod auth;
+mod bus;
+mod error;
+mod registry;
+mod runs;
+mod security;
+mod sidecars;
+mod start;
+mod store;
+mod tenants;
+mod web;
+mod webhooks;
+
+pub use args::ServeArgs;
+pub use start::run;

@@ -1,0 +1,251 @@
+//! Agents, policies, tools, MCP servers and prompts: one store of names with immutable versions.
+
+mod bundles;
+mod content;
+mod stats;
+mod versions;
+
+use std::marker::PhantomData;
+
+pub(crate) use bundles::{compile_json, merge, publish_all, wake_proxies};
+use ferrule_api::{
+    Page,
+    registry::{
+        Agents, Draft, Entry, EntryFilter, Kind, Of, Policies, Prompts, Servers, Stats, Tools,
+        Version,
+    },
+};
+use serde_json::json;
+pub(crate) use stats::{Tally, add_to_agent, add_to_name};
+
+use crate::{
+    audit::{Actor, record},
+    auth::{OPERATORS, RUN_READERS},
+    error::{Error, Result},
+    store::{Listing, On, Order, sql},
+    web::{Body, Created, Ctx, Json, List, Routes},
+};
+
+const COLUMNS: &str = "e.*, v.spec_json, v.source, a.paused_flag, a.generation";
+const ROWS: &str =
+    "FROM entries e JOIN versions v ON v.id = e.version_id LEFT JOIN agents a ON a.id = e.id";
+
+pub(crate) fn routes(routes: &mut Routes) {
+    kind_routes::<Agents>(routes);
+    kind_routes::<Policies>(routes);
+    kind_routes::<Tools>(routes);
+    kind_routes::<Servers>(routes);
+    kind_routes::<Prompts>(routes);
+    for (kind, path) in [
+        (Agents::NAME, Agents::PATH),
+        (Tools::NAME, Tools::PATH),
+        (Servers::NAME, Servers::PATH),
+        (Prompts::NAME, Prompts::PATH),
+    ] {
+        routes.add(
+            &format!("GET {path}/{{{kind}_id}}/stats"),
+            RUN_READERS,
+            "Get its use so far",
+            get_stats,
+        );
+    }
+    routes.add(
+        "POST /v1/registry/agents/{agent_id}/pause",
+        OPERATORS,
+        "Refuse all the agent's calls",
+        |ctx, ()| set_paused(ctx, true),
+    );
+    routes.add(
+        "POST /v1/registry/agents/{agent_id}/resume",
+        OPERATORS,
+        "End the pause",
+        |ctx, ()| set_paused(ctx, false),
+    );
+    routes.add(
+        "PATCH /v1/policies/{policy_id}",
+        OPERATORS,
+        "Make a new version from `source`, or by merging keys into the latest",
+        patch_policy,
+    );
+    routes.add(
+        "DELETE /v1/policies/{policy_id}",
+        OPERATORS,
+        "Delete a policy that no agent uses",
+        delete_policy,
+    );
+}
+
+fn kind_routes<K: Kind>(routes: &mut Routes) {
+    let (all, one, name) =
+        (K::PATH, format!("{}/{{{}_id}}", K::PATH, K::NAME), K::NAME.replace('_', " "));
+    routes.add(&format!("GET {all}"), RUN_READERS, &format!("List each {name}"), list::<K>);
+    routes.add(
+        &format!("POST {all}"),
+        OPERATORS,
+        &format!("Create the first version of a new {name}"),
+        create::<K>,
+    );
+    routes.add(&format!("GET {one}"), RUN_READERS, &format!("Get one {name}, by id or name"), get);
+    routes.add(&format!("GET {one}/versions"), RUN_READERS, "List its versions", list_versions);
+    routes.add(
+        &format!("POST {one}/versions"),
+        OPERATORS,
+        "Add a version, unless it is the same as the latest",
+        add_version::<K>,
+    );
+}
+
+/// By its id or its name.
+pub(crate) async fn find_id<'a>(
+    on: impl Into<On<'a>>,
+    tenant_id: &str,
+    kind: &str,
+    given: &str,
+) -> Result<Option<String>> {
+    sql!(
+        "SELECT id AS value FROM entries WHERE tenant_id = ? AND kind = ? AND (id = ? OR name = ?)",
+        tenant_id,
+        kind,
+        given,
+        given
+    )
+    .value(on)
+    .await
+}
+
+pub(crate) async fn agent_id(ctx: &Ctx, given: &str) -> Result<String> {
+    let found = find_id(&ctx.app.db, ctx.tenant_id(), Agents::NAME, given).await?;
+    found.ok_or_else(|| {
+        Error::not_found("there is no such agent; create it with `ferrule apply -f FILE`")
+    })
+}
+
+pub(crate) async fn optional_agent_id(ctx: &Ctx, given: Option<&str>) -> Result<Option<String>> {
+    match given {
+        Some(given) => agent_id(ctx, given).await.map(Some),
+        None => Ok(None),
+    }
+}
+
+pub(crate) async fn entry<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Entry> {
+    sql!("SELECT")
+        .then(sql!(COLUMNS))
+        .then(sql!(ROWS))
+        .then(sql!("WHERE e.id = ?", id))
+        .one(on)
+        .await
+}
+
+async fn list<K: Kind>(
+    ctx: Ctx,
+    List(filter, paging): List<EntryFilter>,
+) -> Result<Json<Page<Of<K>>>> {
+    let rows =
+        sql!(ROWS).then(sql!("WHERE e.tenant_id = ? AND e.kind = ?", ctx.tenant_id(), K::NAME));
+    let rows = rows.and("e.name = ?", filter.name).and("e.project_id = ?", filter.project_id);
+    let listing = Listing { columns: sql!(COLUMNS), rows, order: Order::NewestId("e.id") };
+    listing
+        .page(&ctx.app.db, paging, |Of(entry, PhantomData::<K>)| entry.id.clone())
+        .await
+        .map(Json)
+}
+
+async fn get(ctx: Ctx, (): ()) -> Result<Json<Entry>> {
+    entry(&ctx.app.db, ctx.id()).await.map(Json)
+}
+
+async fn create<K: Kind>(ctx: Ctx, Body(draft): Body<Draft>) -> Result<Created<Entry>> {
+    let mut tx = ctx.begin().await?;
+    let id = versions::create(&mut tx, Actor::of(&ctx), content::Sort::of::<K>(), draft).await?;
+    let created = entry(&mut tx, &id).await?;
+    tx.commit().await.map(|()| Created(created))
+}
+
+async fn list_versions(ctx: Ctx, List((), paging): List) -> Result<Json<Page<Version>>> {
+    let listing = Listing {
+        columns: sql!("*"),
+        rows: sql!("FROM versions WHERE entry_id = ?", ctx.id()),
+        order: Order::Highest("version"),
+    };
+    listing
+        .page(&ctx.app.db, paging, |version: &Version| version.version.to_string())
+        .await
+        .map(Json)
+}
+
+async fn add_version<K: Kind>(ctx: Ctx, Body(draft): Body<Draft>) -> Result<Created<Version>> {
+    let mut tx = ctx.begin().await?;
+    let latest = entry(&mut tx, ctx.id()).await?;
+    let version =
+        versions::add(&mut tx, Actor::of(&ctx), content::Sort::of::<K>(), &latest, draft).await?;
+    tx.commit().await.map(|()| Created(version))
+}
+
+async fn patch_policy(ctx: Ctx, Body(mut draft): Body<Draft>) -> Result<Json<Entry>> {
+    let mut tx = ctx.begin().await?;
+    let latest = entry(&mut tx, ctx.id()).await?;
+    if draft.source.is_none() && draft.spec.is_empty() {
+        draft.source.clone_from(&latest.source);
+    }
+    if draft.source.is_none() {
+        let mut spec = latest.spec.as_object().cloned().unwrap_or_default();
+        merge(&mut spec, draft.spec);
+        draft.spec = spec;
+    }
+    versions::add(&mut tx, Actor::of(&ctx), content::Sort::of::<Policies>(), &latest, draft)
+        .await?;
+    tx.commit().await?;
+    get(ctx, ()).await
+}
+
+async fn delete_policy(ctx: Ctx, (): ()) -> Result<Json<Entry>> {
+    let mut tx = ctx.begin().await?;
+    let user = sql!(
+        "SELECT e.name AS value FROM agents a JOIN entries e ON e.id = a.id WHERE a.policy_id = ? LIMIT 1",
+        ctx.id()
+    );
+    if let Some(agent) = user.value::<String>(&mut tx).await? {
+        return Err(Error::conflict(format!(
+            "the agent `{agent}` uses this policy; give it another first"
+        )));
+    }
+    let deleted = entry(&mut tx, ctx.id()).await?;
+    sql!("DELETE FROM entries WHERE id = ?", ctx.id()).run(&mut tx).await?;
+    record(&mut tx, Actor::of(&ctx), "policy.deleted", ctx.id(), &json!({"name": deleted.name}))?;
+    tx.commit().await.map(|()| Json(deleted))
+}
+
+async fn set_paused(ctx: Ctx, paused: bool) -> Result<Json<Entry>> {
+    let mut tx = ctx.begin().await?;
+    if sql!(
+        "UPDATE agents SET paused_flag = ? WHERE id = ? AND paused_flag <> ?",
+        paused,
+        ctx.id(),
+        paused
+    )
+    .run(&mut tx)
+    .await?
+        > 0
+    {
+        record(
+            &mut tx,
+            Actor::of(&ctx),
+            if paused { "agent.paused" } else { "agent.resumed" },
+            ctx.id(),
+            &json!({}),
+        )?;
+        bundles::publish(&mut tx, ctx.id()).await?;
+    }
+    tx.commit().await?;
+    get(ctx, ()).await
+}
+
+async fn get_stats(ctx: Ctx, (): ()) -> Result<Json<Stats>> {
+    let stats = sql!(
+        "SELECT calls, refused, threats, cost AS cost_cents_micro, last_used_at,
+                CASE WHEN kind = 'agent' THEN (SELECT COUNT(*) FROM runs WHERE agent_id = entries.id) END AS runs
+         FROM entries WHERE id = ?",
+        ctx.id(),
+    );
+    stats.one(&ctx.app.db).await.map(Json)
+}

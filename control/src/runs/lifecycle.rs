@@ -1,0 +1,199 @@
+//! How runs begin and end, and what their children share in that.
+
+use ferrule_api::runs::{NewRun, RunStatus};
+use ferrule_engine::{
+    Label, Limit, Scope,
+    json::{Json, Strictness},
+    redact,
+};
+use serde::Deserialize;
+use serde_json::{Map, json};
+
+use crate::{
+    approvals,
+    audit::{Actor, Event},
+    error::{Error, Result},
+    registry,
+    store::{Stored, Tx, Word, sql},
+    tenants,
+};
+
+const MAX_DEPTH: u64 = 16;
+const MAX_INPUT_BYTES: usize = 64 << 10;
+const DAY_MS: u64 = 86_400_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Beginning {
+    /// Through the API.
+    Asked,
+    /// By a proxy whose key may start runs.
+    Attached,
+    Standing,
+}
+
+/// A run that a budget or a rule has stopped goes on if the policy lets it, so that is no end.
+pub(crate) fn has_ended(status: RunStatus) -> bool {
+    matches!(status, RunStatus::Completed | RunStatus::Failed | RunStatus::Cancelled)
+}
+
+#[derive(Deserialize)]
+pub(super) struct Member {
+    pub(super) id: String,
+    pub(super) agent_id: String,
+    agent: String,
+    status: RunStatus,
+    depth: u64,
+    pub(super) labels: Vec<Label>,
+}
+
+/// `new.agent_id` is an id by now.
+pub(crate) async fn begin(
+    tx: &mut Tx,
+    actor: Actor<'_>,
+    id: &str,
+    how: Beginning,
+    new: NewRun,
+) -> Result<()> {
+    let agent = registry::entry(&mut *tx, &new.agent_id).await?;
+    if how == Beginning::Asked && agent.paused == Some(true) {
+        return Err(Error::conflict("the agent is paused"));
+    }
+    if how != Beginning::Standing {
+        check_quotas(tx).await?;
+    }
+    let parent = match &new.parent_run_id {
+        Some(parent) => Some(living_parent(tx, parent).await?),
+        None => None,
+    };
+    let input = new
+        .input
+        .as_ref()
+        .map(|input| Json::parse(input.get().as_bytes(), Strictness::LENIENT))
+        .transpose()
+        .map_err(Error::invalid)?;
+    let status = if how == Beginning::Asked { RunStatus::Queued } else { RunStatus::Running };
+    let (depth, labels) =
+        parent.map(|parent| (parent.depth + 1, parent.labels)).unwrap_or_default();
+    sql!(
+        "INSERT INTO runs (id, tenant_id, project_id, agent_id, agent, agent_version_id, parent_run_id, depth, standing_flag, status,
+                           input_json, config_json, limits_json, labels_json, created_at)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        id, tx.tenant_id, agent.project_id, agent.id, agent.name, agent.version_id, new.parent_run_id, depth, how == Beginning::Standing, Word(status),
+        input.map(|input| Stored(redact::arguments(input, MAX_INPUT_BYTES))), Stored(&new.config), Stored(own_limits(&new)?), Stored(labels), tx.now,
+    )
+    .run(&mut *tx)
+    .await?;
+    let details = json!({"parent_run_id": new.parent_run_id, "standing": how == Beginning::Standing, "config": new.config});
+    tx.audit(&Event::new(actor, "run.created", id, &details)?.in_run(&agent.name, id))
+}
+
+/// Cancelling also ends the run's descendants.
+pub(crate) async fn end(
+    tx: &mut Tx,
+    actor: Actor<'_>,
+    id: &str,
+    status: RunStatus,
+    reason: Option<&str>,
+) -> Result<()> {
+    let action = match status {
+        RunStatus::Cancelled => "run.cancelled",
+        RunStatus::Completed => "run.completed",
+        _ => "run.failed",
+    };
+    let family = family(tx, id)
+        .await?
+        .into_iter()
+        .filter(|run| run.id == id || status == RunStatus::Cancelled);
+    for run in family.filter(|run| !has_ended(run.status)) {
+        sql!(
+            "UPDATE runs SET status = ?, status_reason = ?, completed_at = ? WHERE id = ?",
+            Word(status),
+            reason,
+            tx.now,
+            run.id
+        )
+        .run(&mut *tx)
+        .await?;
+        tx.audit(
+            &Event::new(actor, action, &run.id, &json!({"reason": reason}))?
+                .in_run(&run.agent, &run.id),
+        )?;
+        if status == RunStatus::Cancelled {
+            approvals::withdraw_for_run(tx, &run.id).await?;
+        }
+        registry::wake_proxies(tx, &run.agent_id).await?;
+    }
+    Ok(())
+}
+
+/// Moves a run between running and waiting.
+pub(crate) async fn set_status(tx: &mut Tx, id: &str) -> Result<()> {
+    sql!(
+        "UPDATE runs SET status = CASE WHEN EXISTS (SELECT 1 FROM approvals WHERE tenant_id = ? AND status = 'pending' AND run_id = ?)
+                                  THEN 'waiting_approval' ELSE 'running' END
+         WHERE id = ? AND status IN ('queued', 'running', 'waiting_approval')",
+        tx.tenant_id, id, id,
+    )
+    .run(tx)
+    .await
+    .map(drop)
+}
+
+/// The run and its descendants.
+pub(super) async fn family(tx: &mut Tx, id: &str) -> Result<Vec<Member>> {
+    sql!(
+        "WITH RECURSIVE family (id) AS (SELECT id FROM runs WHERE id = ? UNION SELECT r.id FROM runs r JOIN family f ON r.parent_run_id = f.id)
+         SELECT r.id, r.agent_id, r.agent, r.status, r.depth, r.labels_json FROM runs r JOIN family f ON f.id = r.id ORDER BY r.depth",
+        id,
+    )
+    .all(tx)
+    .await
+}
+
+async fn living_parent(tx: &mut Tx, id: &str) -> Result<Member> {
+    let parent: Option<Member> =
+        sql!("SELECT * FROM runs WHERE id = ? AND tenant_id = ?", id, tx.tenant_id)
+            .optional(tx)
+            .await?;
+    match parent.ok_or_else(|| Error::not_found("there is no such parent run"))? {
+        parent if has_ended(parent.status) => Err(Error::conflict("the parent run has ended")),
+        parent if parent.depth >= MAX_DEPTH => {
+            Err(Error::invalid(format!("runs nest at most {MAX_DEPTH} deep")))
+        }
+        parent => Ok(parent),
+    }
+}
+
+fn own_limits(new: &NewRun) -> Result<Vec<Limit>> {
+    let Some(budget) = &new.config.budget else { return Ok(Vec::new()) };
+    let limits =
+        registry::compile_json(&Map::from_iter([("budget".into(), budget.clone())]))?.0.limits();
+    let is_the_runs = limits.iter().all(|limit| limit.scope == Scope::Run);
+    is_the_runs
+        .then_some(limits)
+        .ok_or_else(|| Error::invalid("a run's budget has no other scope than the run"))
+}
+
+async fn check_quotas(tx: &mut Tx) -> Result<()> {
+    let tenant_id = tx.tenant_id.clone();
+    let quotas = tenants::quotas(&mut *tx, &tenant_id).await?;
+    let today = sql!("AND created_at >= ?", ferrule_api::now() / DAY_MS * DAY_MS);
+    let under_way = sql!("AND status IN ('queued', 'running', 'waiting_approval')");
+    for (limit, which, what) in [
+        (quotas.daily_run_limit, today, "a day"),
+        (quotas.concurrent_run_limit, under_way, "at a time"),
+    ] {
+        let Some(limit) = limit else { continue };
+        let count = sql!(
+            "SELECT COUNT(*) AS value FROM runs WHERE tenant_id = ? AND standing_flag = 0",
+            tenant_id
+        )
+        .then(which);
+        if count.value::<u32>(&mut *tx).await? >= Some(limit) {
+            return Err(Error::over_quota(format!(
+                "the tenant's quota of {limit} runs {what} is reached"
+            )));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! Runs: the unit of budgets and labels.
+
+mod forecast;
+mod lifecycle;
+mod progress;
+mod steps;
+
+use ferrule_api::{
+    Page, id,
+    runs::{NewRun, Run, RunFilter, RunStatus},
+};
+pub(crate) use lifecycle::{Beginning, begin, end, has_ended, set_status};
+pub(crate) use progress::Progress;
+
+use crate::{
+    audit::Actor,
+    auth::{RUN_READERS, RUNNERS},
+    error::{Error, Result},
+    registry,
+    store::{Listing, On, Order, Word, sql},
+    web::{Body, Created, Ctx, Json, List, Routes},
+};
+
+const COLUMNS: &str = "*, cost AS cost_cents_micro";
+
+pub(crate) fn routes(routes: &mut Routes) {
+    routes.add("GET /v1/runs", RUN_READERS, "List runs", list);
+    routes.add("POST /v1/runs", RUNNERS, "Create a run, for a proxy to join with --run", create);
+    routes.add("GET /v1/runs/{run_id}", RUN_READERS, "Get a run, with its usage and forecast", get);
+    routes.add("POST /v1/runs/{run_id}/cancel", RUNNERS, "Cancel a run and its children", cancel);
+    routes.add(
+        "GET /v1/runs/{run_id}/steps",
+        RUN_READERS,
+        "List a run's calls, oldest first",
+        steps::list,
+    );
+}
+
+pub(crate) async fn run<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Run> {
+    sql!("SELECT").then(sql!(COLUMNS)).then(sql!("FROM runs WHERE id = ?", id)).one(on).await
+}
+
+async fn list(ctx: Ctx, List(filter, paging): List<RunFilter>) -> Result<Json<Page<Run>>> {
+    let rows = sql!("FROM runs WHERE tenant_id = ?", ctx.tenant_id())
+        .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
+        .and("project_id = ?", filter.project_id)
+        .and("parent_run_id = ?", filter.parent_run_id)
+        .and("status = ?", filter.status.map(Word));
+    let listing = Listing { columns: sql!(COLUMNS), rows, order: Order::NewestId("id") };
+    listing.page(&ctx.app.db, paging, |run: &Run| run.id.clone()).await.map(Json)
+}
+
+async fn create(ctx: Ctx, Body(new): Body<NewRun>) -> Result<Created<Run>> {
+    let agent_id = registry::agent_id(&ctx, &new.agent_id).await?;
+    let (mut tx, id) = (ctx.begin().await?, id::new("run")?);
+    begin(&mut tx, Actor::of(&ctx), &id, Beginning::Asked, NewRun { agent_id, ..new }).await?;
+    let created = run(&mut tx, &id).await?;
+    tx.commit().await.map(|()| Created(created))
+}
+
+async fn get(ctx: Ctx, (): ()) -> Result<Json<Run>> {
+    run(&ctx.app.db, ctx.id()).await.map(Json)
+}
+
+async fn cancel(ctx: Ctx, (): ()) -> Result<Json<Run>> {
+    let mut tx = ctx.begin().await?;
+    let status = run(&mut tx, ctx.id()).await?.status;
+    if has_ended(status) && status != RunStatus::Cancelled {
+        return Err(Error::conflict("this run has ended already"));
+    }
+    end(&mut tx, Actor::of(&ctx), ctx.id(), RunStatus::Cancelled, None).await?;
+    tx.commit().await?;
+    get(ctx, ()).await
+}

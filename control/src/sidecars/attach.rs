@@ -1,0 +1,108 @@
+//! Which run a proxy joins. Unless its key may start runs, that is the agent's standing run, so
+//! that restarting a proxy brings no fresh budget.
+
+use ferrule_api::{
+    id,
+    runs::NewRun,
+    sidecar::{Attach, Attachment},
+};
+use ferrule_engine::{Digest, text};
+use serde_json::json;
+
+use super::{Row, row, watch};
+use crate::{
+    audit::{Actor, Event},
+    error::{Error, Result},
+    registry,
+    runs::{self, Beginning},
+    store::{Tx, sql},
+    web::{Body, Ctx, Json},
+};
+
+pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<Attachment>> {
+    if !(16..=64).contains(&attach.sidecar_id.len())
+        || !attach.sidecar_id.bytes().all(|b| b.is_ascii_hexdigit())
+    {
+        return Err(Error::invalid("a sidecar's id is 16 to 64 hex digits"));
+    }
+    let mut tx = ctx.begin().await?;
+    let agent =
+        registry::entry(&mut tx, ctx.caller.agent_id.as_deref().unwrap_or_default()).await?;
+    if attach.agent != agent.name && attach.agent != agent.id {
+        return Err(Error::forbidden(format!(
+            "this key serves the agent `{}`, and no other",
+            agent.name
+        )));
+    }
+    match sql!("SELECT * FROM sidecars WHERE id = ?", attach.sidecar_id)
+        .optional::<Row>(&mut tx)
+        .await?
+    {
+        Some(known) if known.agent_id == agent.id => {}
+        Some(_) => return Err(Error::conflict("another sidecar has this id")),
+        None => {
+            let (run_id, owns_run) = choose_run(&mut tx, &ctx, &agent.id, attach.run_id).await?;
+            let (host, version) =
+                (text::prefix(&attach.host, 255), text::prefix(&attach.version, 64));
+            sql!(
+                "INSERT INTO sidecars (id, tenant_id, agent_id, run_id, owns_run_flag, state, host, version, shipped_hash, created_at, last_contact_at)
+                 VALUES (?, ?, ?, ?, ?, 'live', ?, ?, ?, ?, ?)",
+                attach.sidecar_id, tx.tenant_id, agent.id, run_id, owns_run, host, version, Digest::default(), tx.now, tx.now,
+            )
+            .run(&mut tx)
+            .await?;
+            let details = json!({"host": host, "version": version});
+            tx.audit(
+                &Event::new(Actor::of(&ctx), "sidecar.attached", &attach.sidecar_id, &details)?
+                    .in_run(&agent.name, &run_id),
+            )?;
+        }
+    }
+    let sidecar = row(&mut tx, &attach.sidecar_id).await?;
+    let view = watch::current_view(&mut tx, &sidecar).await?;
+    tx.commit().await?;
+    Ok(Json(Attachment {
+        run_id: sidecar.run_id,
+        owns_run: sidecar.owns_run,
+        shipped: sidecar.shipped,
+        view,
+    }))
+}
+
+/// With whether the run is this sidecar's own.
+async fn choose_run(
+    tx: &mut Tx,
+    ctx: &Ctx,
+    agent_id: &str,
+    named: Option<String>,
+) -> Result<(String, bool)> {
+    let new = || NewRun { agent_id: agent_id.into(), ..NewRun::default() };
+    let owner = sql!("SELECT agent_id AS value FROM runs WHERE id = ?", named)
+        .value::<String>(&mut *tx)
+        .await?;
+    match (named, owner, ctx.caller.may_start_runs) {
+        (Some(run_id), Some(owner), _) if owner == agent_id => Ok((run_id, false)),
+        (named, None, true) if named.as_ref().is_none_or(|run_id| id::is_one_of("run", run_id)) => {
+            let run_id = named.map_or_else(|| id::new("run"), Ok)?;
+            runs::begin(tx, Actor::of(ctx), &run_id, Beginning::Attached, new())
+                .await
+                .map(|()| (run_id, true))
+        }
+        (Some(_), ..) => Err(Error::not_found("the agent has no such run")),
+        (None, ..) => {
+            let standing = sql!(
+                "SELECT r.id AS value FROM agents a JOIN runs r ON r.id = a.standing_run_id WHERE a.id = ? AND r.completed_at IS NULL",
+                agent_id,
+            );
+            if let Some(run_id) = standing.value(&mut *tx).await? {
+                return Ok((run_id, false));
+            }
+            let run_id = id::new("run")?;
+            runs::begin(tx, Actor::of(ctx), &run_id, Beginning::Standing, new()).await?;
+            sql!("UPDATE agents SET standing_run_id = ? WHERE id = ?", run_id, agent_id)
+                .run(tx)
+                .await
+                .map(|_| (run_id, false))
+        }
+    }
+}

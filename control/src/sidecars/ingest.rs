@@ -1,0 +1,87 @@
+//! Taking in a journal. The records and the mark of how far it has got are stored together, so a
+//! batch that is sent again after a crash or a lost answer lands once.
+
+use ferrule_api::{
+    runs::RunStatus,
+    sidecar::{MAX_BATCH_RECORDS, Receipt, Shipment, SidecarState},
+};
+use ferrule_engine::chain::{Link, Record};
+use serde_json::json;
+
+use super::{leases, row, shipped::Batch};
+use crate::{
+    audit::{Actor, Event},
+    error::{Error, Result},
+    runs::{self, Progress},
+    store::{Stored, Word, sql},
+    web::{Ctx, Json, Upload},
+};
+
+pub(super) async fn ingest(
+    ctx: Ctx,
+    Upload(shipment, body): Upload<Shipment>,
+) -> Result<Json<Receipt>> {
+    let lines =
+        body.split(|&b| b == b'\n').filter(|line| !line.is_empty()).take(MAX_BATCH_RECORDS + 1);
+    let records: Option<Vec<Record<'_>>> = lines
+        .map(|line| Record::parse(line).filter(|record| record.envelope.stream == ctx.id()))
+        .collect();
+    let records = records
+        .ok_or_else(|| Error::invalid("a line is not a record of this sidecar's journal"))?;
+    if records.len() > MAX_BATCH_RECORDS {
+        return Err(Error::too_large(format!("a batch has at most {MAX_BATCH_RECORDS} records")));
+    }
+    let mut tx = ctx.begin().await?;
+    let sidecar = row(&mut tx, ctx.id()).await?;
+    let (mut head, mut state) =
+        (Link { seq: sidecar.shipped, hash: sidecar.shipped_hash }, sidecar.state);
+    // Records are missing here, as after a restore from a backup: the receipt says where to resume.
+    if records.first().is_some_and(|first| first.link.seq > head.seq + 1) {
+        return Ok(Json(Receipt { shipped: head.seq }));
+    }
+    let mut batch = Batch::new(&sidecar, Progress::of(&mut tx, &sidecar.run_id).await?);
+    for record in records.iter().skip_while(|record| record.link.seq <= sidecar.shipped) {
+        if state != SidecarState::Live {
+            return Err(Error::conflict("this journal has ended"));
+        }
+        head.check_next(record)
+            .map_err(|fault| Error::invalid(format!("record {} is {fault}", head.seq + 1)))?;
+        batch.take(&mut tx, record).await?;
+        head = record.link;
+        if record.envelope.kind == "close" {
+            state = SidecarState::Closed;
+        }
+    }
+    let (usage, agent) = batch.save(&mut tx).await?;
+    if state == SidecarState::Live && shipment.interrupted == Some(true) {
+        state = SidecarState::Interrupted;
+        tx.audit(
+            &Event::new(
+                Actor::of(&ctx),
+                "sidecar.interrupted",
+                &sidecar.id,
+                &json!({"last_seq": head.seq}),
+            )?
+            .in_run(&agent, &sidecar.run_id),
+        )?;
+    }
+    sql!(
+        "UPDATE sidecars SET shipped = ?, shipped_hash = ?, usage_json = ?, state = ?, last_contact_at = ?,
+                             backlog = CASE WHEN backlog > ? THEN backlog - ? ELSE 0 END
+         WHERE id = ?",
+        head.seq, head.hash, Stored(usage), Word(state), tx.now, head.seq - sidecar.shipped, head.seq - sidecar.shipped, sidecar.id,
+    )
+    .run(&mut tx)
+    .await?;
+    if state != sidecar.state {
+        leases::settle(&mut tx, &sidecar.id, &usage).await?;
+        let (status, reason) = match state {
+            SidecarState::Closed => (RunStatus::Completed, None),
+            _ => (RunStatus::Failed, Some("its proxy ended without closing its journal")),
+        };
+        if sidecar.owns_run {
+            runs::end(&mut tx, Actor::of(&ctx), &sidecar.run_id, status, reason).await?;
+        }
+    }
+    tx.commit().await.map(|()| Json(Receipt { shipped: head.seq }))
+}

@@ -1,0 +1,140 @@
+//! Slices of budget. What a sidecar may spend is set aside before it is told, and comes back only
+//! on its own word or its journal's, so a lost proxy or a lost message never lifts the ceiling.
+
+use ferrule_api::sidecar::{Grant, Grants, Holding, Report, SidecarState};
+use ferrule_engine::{Measure, Usage, text};
+use serde::Deserialize;
+
+use super::{
+    heard_since,
+    pools::{self, Pool},
+    row,
+};
+use crate::{
+    error::{Error, Result},
+    store::{Tx, Word, sql},
+    web::{Body, Ctx, Json},
+};
+
+/// Far more than any budget is used, and small enough that sums of it fit the database.
+const LARGEST_POOL: u64 = 1 << 56;
+
+pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<Grants>> {
+    let mut tx = ctx.begin().await?;
+    let sidecar = row(&mut tx, ctx.id()).await?;
+    if sidecar.state != SidecarState::Live || report.serial <= sidecar.serial {
+        return Err(Error::conflict("a later report has come already, or the sidecar has ended"));
+    }
+    sql!(
+        "UPDATE sidecars SET serial = ?, generation = ?, backlog = ?, problem = ?, last_contact_at = ? WHERE id = ?",
+        report.serial, report.generation, report.backlog, report.problem.as_deref().map(|problem| text::prefix(problem, 2000)), tx.now, sidecar.id,
+    )
+    .run(&mut tx)
+    .await?;
+    let (generation, mut pools) = pools::of_run(&mut tx, &sidecar.run_id).await?;
+    pools.retain(|_| !report.is_last);
+    let is_for =
+        |holding: &Holding, pool: &Pool| holding.pool == pool.id && holding.ends_at == pool.ends_at;
+    for ended in
+        report.holdings.iter().filter(|holding| !pools.iter().any(|pool| is_for(holding, pool)))
+    {
+        sql!(
+            "UPDATE escrow SET amount = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND amount > ?",
+            ended.claimed, ended.pool, ended.ends_at.unwrap_or(0), sidecar.id, ended.claimed,
+        )
+        .run(&mut tx)
+        .await?;
+    }
+    let mut grants = Vec::new();
+    for pool in pools {
+        let holding = report.holdings.iter().find(|holding| is_for(holding, &pool));
+        let (ceiling, share) = match pool.measure {
+            Measure::WallTime => (u64::from(pool.limit > 0), 1),
+            _ => renew(&mut tx, &sidecar.id, &pool, holding).await?,
+        };
+        grants.push(Grant {
+            pool: pool.id,
+            name: pool.name,
+            measure: pool.measure,
+            ends_at: pool.ends_at,
+            ceiling,
+            share,
+        });
+    }
+    tx.commit().await.map(|()| Json(Grants { generation, grants }))
+}
+
+#[derive(Deserialize)]
+struct Others {
+    amount: u64,
+    live: u64,
+}
+
+async fn renew(
+    tx: &mut Tx,
+    sidecar_id: &str,
+    pool: &Pool,
+    holding: Option<&Holding>,
+) -> Result<(u64, u64)> {
+    let period_end = pool.ends_at.unwrap_or(0);
+    let others: Others = sql!(
+        "SELECT CAST(COALESCE(SUM(e.amount), 0) AS BIGINT) AS amount, COUNT(CASE WHEN s.state = 'live' AND s.last_contact_at >= ? THEN 1 END) AS live
+         FROM escrow e JOIN sidecars s ON s.id = e.sidecar_id WHERE e.pool = ? AND e.period_end = ? AND e.sidecar_id <> ?",
+        heard_since(), pool.id, period_end, sidecar_id,
+    )
+    .one(&mut *tx)
+    .await?;
+    let (ceiling, share) = slice(pool, &others, holding);
+    sql!(
+        "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount) VALUES (?, ?, ?, ?, ?)
+         ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = excluded.amount",
+        pool.id,
+        period_end,
+        sidecar_id,
+        Word(pool.measure),
+        ceiling,
+    )
+    .run(tx)
+    .await
+    .map(|_| (ceiling, share))
+}
+
+/// The new ceiling, and the share to keep unspent. A share is a fraction of what is left, so
+/// slices shrink to nothing near the end, and the last of a budget goes to calls that wait for it.
+fn slice(pool: &Pool, others: &Others, holding: Option<&Holding>) -> (u64, u64) {
+    let (claimed, spent, needed) = holding.map_or((0, 0, 0), |holding| {
+        (holding.claimed.min(LARGEST_POOL), holding.spent, holding.needed)
+    });
+    let left = pool.limit.min(LARGEST_POOL).saturating_sub(others.amount).saturating_sub(spent);
+    let holders = others.live + 1;
+    let share = match pool.measure {
+        // A result is charged when it comes, with no time to ask for more.
+        Measure::InputTokens | Measure::TotalTokens => left / (holders + 1),
+        _ => left / (4 * holders.max(2)),
+    };
+    let wanted = if needed <= left { share.max(needed) } else { share };
+    (claimed.max(spent.min(LARGEST_POOL) + wanted), share)
+}
+
+/// A journal that has ended says what was spent, so the rest of each slice comes back.
+pub(super) async fn settle(tx: &mut Tx, sidecar_id: &str, journalled: &Usage) -> Result<()> {
+    for measure in [
+        Measure::ToolCalls,
+        Measure::Cost,
+        Measure::InputTokens,
+        Measure::OutputTokens,
+        Measure::TotalTokens,
+    ] {
+        let spent = journalled.of(measure);
+        sql!(
+            "UPDATE escrow SET amount = ? WHERE sidecar_id = ? AND measure = ? AND amount > ?",
+            spent,
+            sidecar_id,
+            Word(measure),
+            spent
+        )
+        .run(&mut *tx)
+        .await?;
+    }
+    Ok(())
+}

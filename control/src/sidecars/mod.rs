@@ -1,0 +1,124 @@
+//! The proxies that are attached: who they are, what they are told, and what they report.
+
+mod attach;
+mod ingest;
+mod leases;
+mod pools;
+mod shipped;
+mod watch;
+
+use ferrule_api::{
+    Page,
+    sidecar::{Sidecar, SidecarFilter, SidecarState},
+};
+use ferrule_engine::{Digest, Usage};
+use jiff::{SignedDuration, Timestamp};
+use serde::Deserialize;
+pub(crate) use shipped::{BUDGET_EXCEEDED, THREAT_DETECTED};
+pub(crate) use watch::Views;
+
+use crate::{
+    auth::{READERS, SIDECARS},
+    error::Result,
+    registry,
+    store::{Listing, On, Order, Sql, Word, sql},
+    web::{Ctx, Json, List, Routes},
+};
+
+const SILENT_AFTER: SignedDuration = SignedDuration::from_secs(30);
+const ROWS: &str =
+    "FROM sidecars s JOIN agents a ON a.id = s.agent_id JOIN entries e ON e.id = s.agent_id";
+
+pub(crate) fn routes(routes: &mut Routes) {
+    routes.add(
+        "GET /v1/sidecars",
+        READERS,
+        "List proxies, with their policy generation, last contact and backlog",
+        list,
+    );
+    routes.add("GET /v1/sidecars/{sidecar_id}", READERS, "Get a proxy", get);
+    routes.add(
+        "POST /v1/sidecars",
+        SIDECARS,
+        "Attach to a run, and get the agent's bundle",
+        attach::attach,
+    );
+    routes.add(
+        "GET /v1/sidecars/{sidecar_id}/watch",
+        SIDECARS,
+        "Follow the bundle and the run: a line for each change, and blank ones between",
+        watch::watch,
+    );
+    routes.add(
+        "POST /v1/sidecars/{sidecar_id}/report",
+        SIDECARS,
+        "Report status, and renew slices of budget",
+        leases::report,
+    );
+    routes.add(
+        "POST /v1/sidecars/{sidecar_id}/journal",
+        SIDECARS,
+        "Ship journal records; those that control has already are passed over",
+        ingest::ingest,
+    );
+}
+
+/// What control keeps of a sidecar beside what it lists.
+#[derive(Deserialize)]
+struct Row {
+    id: String,
+    agent_id: String,
+    run_id: String,
+    owns_run: bool,
+    state: SidecarState,
+    serial: u64,
+    shipped: u64,
+    shipped_hash: Digest,
+    /// By its journal.
+    usage: Usage,
+}
+
+async fn row<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Row> {
+    sql!("SELECT * FROM sidecars WHERE id = ?", id).one(on).await
+}
+
+fn heard_since() -> Timestamp {
+    Timestamp::now() - SILENT_AFTER
+}
+
+fn state() -> Sql {
+    sql!(
+        "CASE WHEN s.state = 'live' AND s.last_contact_at < ? THEN 'silent' ELSE s.state END",
+        heard_since()
+    )
+}
+
+fn columns() -> Sql {
+    let own = "s.id, s.agent_id, s.run_id, s.host, s.version, s.generation, s.problem, s.shipped, s.backlog, s.created_at, s.last_contact_at,";
+    sql!(own)
+        .then(sql!("e.name AS agent, a.generation AS latest_generation,"))
+        .then(state())
+        .then(sql!("AS state"))
+}
+
+async fn list(ctx: Ctx, List(filter, paging): List<SidecarFilter>) -> Result<Json<Page<Sidecar>>> {
+    let rows = sql!(ROWS)
+        .then(sql!("WHERE s.tenant_id = ?", ctx.tenant_id()))
+        .and("s.agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
+        .and("s.run_id = ?", filter.run_id)
+        .then(filter.state.map_or(sql!(""), |wanted| sql!("AND ? =", Word(wanted)).then(state())));
+    Listing { columns: columns(), rows, order: Order::NewestId("s.id") }
+        .page(&ctx.app.db, paging, |sidecar: &Sidecar| sidecar.id.clone())
+        .await
+        .map(Json)
+}
+
+async fn get(ctx: Ctx, (): ()) -> Result<Json<Sidecar>> {
+    sql!("SELECT")
+        .then(columns())
+        .then(sql!(ROWS))
+        .then(sql!("WHERE s.id = ?", ctx.id()))
+        .one(&ctx.app.db)
+        .await
+        .map(Json)
+}

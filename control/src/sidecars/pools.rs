@@ -1,0 +1,134 @@
+//! The budgets that a run draws on: its own, its ancestors', its agent's and its tenant's.
+
+use std::collections::BTreeMap;
+
+use ferrule_api::tenants::Quotas;
+use ferrule_engine::{CENT, Limit, Measure, Millis, Period, Scope};
+use jiff::Timestamp;
+use serde::Deserialize;
+
+use crate::{
+    error::Result,
+    store::{Tx, sql},
+    tenants,
+};
+
+pub(super) struct Pool {
+    pub(super) id: String,
+    pub(super) name: String,
+    pub(super) measure: Measure,
+    pub(super) limit: u64,
+    /// The end of the period; for time, the deadline.
+    pub(super) ends_at: Option<Millis>,
+}
+
+#[derive(Deserialize)]
+struct Link {
+    id: String,
+    agent_id: String,
+    standing: bool,
+    started_at: Option<Timestamp>,
+    limits: Vec<Limit>,
+    policy_limits: Vec<Limit>,
+    timezone: String,
+    generation: u64,
+}
+
+/// With the generation of the bundle that they follow from.
+pub(super) async fn of_run(tx: &mut Tx, run_id: &str) -> Result<(u64, Vec<Pool>)> {
+    let tenant_id = tx.tenant_id.clone();
+    let quotas = tenants::quotas(&mut *tx, &tenant_id).await?;
+    let lineage: Vec<Link> = sql!(
+        "WITH RECURSIVE line (id, parent) AS (
+             SELECT id, parent_run_id FROM runs WHERE id = ? UNION SELECT r.id, r.parent_run_id FROM runs r JOIN line l ON r.id = l.parent)
+         SELECT r.id, r.agent_id, r.standing_flag, r.started_at, r.limits_json, a.limits_json AS policy_limits_json, a.timezone, a.generation
+         FROM line l JOIN runs r ON r.id = l.id JOIN agents a ON a.id = r.agent_id ORDER BY r.depth DESC",
+        run_id,
+    )
+    .all(&mut *tx)
+    .await?;
+
+    let (mut pools, now) =
+        (BTreeMap::<String, Pool>::new(), tx.now.as_millisecond().unsigned_abs());
+    let mut add = |owner: &str, whose: &str, limit: Limit, ends_at: Option<Millis>| {
+        let (per, key) = (limit.per.map_or("", Period::name), limit.measure.key());
+        let each = if per.is_empty() { String::new() } else { format!(" each {per}") };
+        let (id, name) = (
+            format!("{owner}:{per}:{key}"),
+            format!("{whose} {}{each}", limit.measure.describe(limit.amount)),
+        );
+        if pools.get(&id).is_none_or(|stricter| limit.amount < stricter.limit) {
+            pools.insert(
+                id.clone(),
+                Pool { id, name, measure: limit.measure, limit: limit.amount, ends_at },
+            );
+        }
+    };
+    for run in &lineage {
+        let whose = if run.id == run_id { "the run's" } else { "a parent run's" };
+        let from_quotas = run_quotas(&quotas).filter(|_| !run.standing);
+        for limit in run.limits.iter().chain(&run.policy_limits).copied().chain(from_quotas) {
+            let period_end = limit.per.map(|period| period.end(now, &run.timezone));
+            match (limit.measure, limit.scope, limit.per) {
+                (Measure::WallTime, Scope::Run, None) => {
+                    add(
+                        &run.id,
+                        whose,
+                        limit,
+                        run.started_at.map(|start| {
+                            start.as_millisecond().unsigned_abs().saturating_add(limit.amount)
+                        }),
+                    );
+                }
+                // Each proxy keeps such a clock itself.
+                (Measure::WallTime, ..) => {}
+                (_, Scope::Run, _) => add(&run.id, whose, limit, period_end),
+                (_, Scope::Agent, _) if run.id == run_id => {
+                    add(&run.agent_id, "the agent's", limit, period_end)
+                }
+                (_, Scope::Agent, _) => {
+                    add(&run.agent_id, "a parent run's agent's", limit, period_end)
+                }
+            }
+        }
+    }
+    monthly_quotas(&quotas).for_each(|limit| {
+        add(&tenant_id, "the tenant's", limit, Some(Period::Month.end(now, "UTC")))
+    });
+    Ok((lineage.first().map_or(0, |run| run.generation), pools.into_values().collect()))
+}
+
+fn run_quotas(quotas: &Quotas) -> impl Iterator<Item = Limit> {
+    limits(
+        None,
+        [
+            (Measure::Cost, cost(quotas.max_cost_per_run_cents)),
+            (Measure::TotalTokens, quotas.max_tokens_per_run),
+        ],
+    )
+}
+
+fn monthly_quotas(quotas: &Quotas) -> impl Iterator<Item = Limit> {
+    let (input, output) = (quotas.monthly_input_token_limit, quotas.monthly_output_token_limit);
+    limits(
+        Some(Period::Month),
+        [
+            (Measure::Cost, cost(quotas.monthly_cost_limit_cents)),
+            (Measure::InputTokens, input),
+            (Measure::OutputTokens, output),
+        ],
+    )
+}
+
+fn limits<const N: usize>(
+    per: Option<Period>,
+    amounts: [(Measure, Option<u64>); N],
+) -> impl Iterator<Item = Limit> {
+    amounts.into_iter().filter_map(move |(measure, amount)| {
+        Some(Limit { scope: Scope::Run, per, measure, amount: amount? })
+    })
+}
+
+fn cost(cents: Option<u32>) -> Option<u64> {
+    cents.map(|cents| u64::from(cents) * CENT)
+}

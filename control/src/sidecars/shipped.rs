@@ -1,0 +1,231 @@
+//! What each journal record means: an audit entry, and maybe a step, usage, labels or threats.
+
+use std::collections::HashMap;
+
+use ferrule_api::{
+    id,
+    registry::{Prompts, Servers, Tools},
+};
+use ferrule_engine::{Effect, Label, Level, Method, Usage, chain::Record, text};
+use serde::{Deserialize, Serialize};
+use serde_json::{json, value::RawValue};
+
+use super::Row;
+use crate::{
+    audit::{self, Actor, Event},
+    error::{Error, Result},
+    registry::{self, Tally},
+    runs::Progress,
+    store::{Sql, Stored, Tx, Word, sql},
+};
+
+pub(crate) const THREAT_DETECTED: &str = "threat.detected";
+pub(crate) const BUDGET_EXCEEDED: &str = "budget.exceeded";
+const INSERT_THREATS: &str = "INSERT INTO threats (id, tenant_id, run_id, agent_id, step_id, tool_name, risk_score, risk_level, violation_type,
+    violation_details, blocked_payload_json, location, trigger_pattern, action, shadow_mode_flag, created_at) VALUES";
+const MAX_NAME_BYTES: usize = 1024;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Body<'a> {
+    server: String,
+    method: String,
+    tool: String,
+    #[serde(borrow)]
+    arguments: Option<&'a RawValue>,
+    decision: Option<Decision>,
+    call: Option<u64>,
+    findings: Vec<Finding>,
+    charged: Usage,
+    refunded: Usage,
+    labels: Vec<Label>,
+}
+
+#[derive(Deserialize)]
+struct Decision {
+    effect: Effect,
+    reason_code: String,
+    message: String,
+    findings: Vec<Finding>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Finding {
+    #[serde(rename = "type")]
+    kind: String,
+    risk_score: u8,
+    risk_level: Level,
+    action: String,
+    at: String,
+    pattern: String,
+    detail: String,
+}
+
+pub(super) struct Batch<'a> {
+    sidecar: &'a Row,
+    run: Progress,
+    agent: String,
+    usage: Usage,
+    threats: Vec<Sql>,
+    /// By server, and by whether it is a prompt and its name.
+    tallies: HashMap<(String, bool, String), Tally>,
+    /// The tool of each call in this batch, by its record's number.
+    tools: HashMap<u64, String>,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(sidecar: &'a Row, run: Progress) -> Self {
+        Self {
+            sidecar,
+            agent: run.agent.clone(),
+            run,
+            usage: sidecar.usage,
+            threats: Vec::new(),
+            tallies: HashMap::new(),
+            tools: HashMap::new(),
+        }
+    }
+
+    /// The agent and the run are those that the sidecar attached to, whatever a record says.
+    pub(super) async fn take(&mut self, tx: &mut Tx, record: &Record<'_>) -> Result<()> {
+        let details: &RawValue = serde_json::from_str(record.text)
+            .map_err(|_| Error::invalid(format!("record {} is not JSON", record.link.seq)))?;
+        // A record from a newer proxy is kept even if its fields are not understood.
+        let mut body: Body<'_> = serde_json::from_str(record.text).unwrap_or_default();
+        body.tool.truncate(body.tool.floor_char_boundary(MAX_NAME_BYTES));
+        let (sidecar, agent, kind) = (self.sidecar, self.agent.clone(), record.envelope.kind);
+        let (actor, at) = (
+            Actor { kind: "agent", id: &sidecar.run_id },
+            record.envelope.time.parse().unwrap_or(tx.now),
+        );
+        let step_id = match kind {
+            "call" => Some(record.link.seq),
+            "outcome" => body.call,
+            _ => None,
+        };
+        let step_id = step_id.map(|seq| format!("stp_{}_{seq:09}", sidecar.id));
+        let other = format!(
+            "sidecar.{}",
+            text::prefix(kind, 32).replace(|c: char| !c.is_ascii_alphanumeric(), "_")
+        );
+        let action = match (kind, body.decision.as_ref().map(|decision| decision.effect)) {
+            ("call", Some(Effect::Allow)) => audit::TOOL_INVOKED,
+            ("call", Some(Effect::Approve)) => audit::TOOL_HELD,
+            ("call", _) => audit::TOOL_DENIED,
+            ("outcome", _) => audit::TOOL_COMPLETED,
+            _ => &other,
+        };
+        let event =
+            Event::of_record(actor, action, step_id.as_deref().unwrap_or(&sidecar.id), details, at)
+                .in_run(&agent, &sidecar.run_id);
+        tx.audit(&if kind == "call" {
+            event.for_step(self.run.step(at), &body.tool)
+        } else {
+            event
+        })?;
+
+        self.run.count(&body.charged, &body.refunded, &body.labels);
+        self.usage.combine(&body.charged, u64::saturating_add);
+        self.usage.combine(&body.refunded, u64::saturating_sub);
+        if let Some(decision) = body.decision.take().filter(|_| kind == "call") {
+            if self.run.decided(&decision.reason_code, &decision.message) {
+                let details = json!({"tool": body.tool, "message": decision.message});
+                tx.audit(
+                    &Event::new(actor, BUDGET_EXCEEDED, &sidecar.run_id, &details)?
+                        .in_run(&agent, &sidecar.run_id),
+                )?;
+            }
+            let tally = self
+                .tallies
+                .entry((
+                    body.server.clone(),
+                    body.method == Method::GetPrompt.name(),
+                    body.tool.clone(),
+                ))
+                .or_default();
+            let refused = u64::from(decision.effect != Effect::Allow);
+            add(
+                tally,
+                Tally {
+                    calls: 1,
+                    refused,
+                    threats: decision.findings.len() as u64,
+                    cost: body.charged.cost,
+                },
+            );
+            self.tools.insert(record.link.seq, body.tool.clone());
+            body.findings = decision.findings;
+        } else if let Some(call) = body.call.filter(|_| !body.findings.is_empty()) {
+            let earlier = sql!(
+                "SELECT tool AS value FROM audit WHERE resource_id = ? AND tool IS NOT NULL",
+                step_id
+            );
+            body.tool = match self.tools.get(&call) {
+                Some(tool) => tool.clone(),
+                None => earlier.value(&mut *tx).await?.unwrap_or_default(),
+            };
+        }
+        for finding in &body.findings {
+            let threat_id = id::new("thr")?;
+            self.run.threat_count += 1;
+            self.threats.push(sql!(
+                "(?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                threat_id,
+                tx.tenant_id,
+                sidecar.run_id,
+                sidecar.agent_id,
+                step_id,
+                body.tool,
+                finding.risk_score,
+                Word(finding.risk_level),
+                finding.kind,
+                finding.detail,
+                body.arguments.map(Stored),
+                finding.at,
+                finding.pattern,
+                finding.action,
+                finding.action == "logged",
+                at,
+            ));
+            if finding.risk_level >= Level::High {
+                let details = json!({"tool": body.tool, "step_id": step_id, "finding": finding});
+                tx.audit(
+                    &Event::new(actor, THREAT_DETECTED, &threat_id, &details)?
+                        .in_run(&agent, &sidecar.run_id),
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns all that the sidecar's journal has used, and its agent's name.
+    pub(super) async fn save(self, tx: &mut Tx) -> Result<(Usage, String)> {
+        tx.insert_all(INSERT_THREATS, self.threats).await?;
+        let (mut servers, mut total) = (HashMap::<&str, Tally>::new(), Tally::default());
+        for ((server, is_prompt, name), &tally) in &self.tallies {
+            add(servers.entry(server).or_default(), tally);
+            add(&mut total, tally);
+            match is_prompt {
+                _ if name.is_empty() => {}
+                true => registry::add_to_name::<Prompts>(tx, name, tally).await?,
+                false => {
+                    registry::add_to_name::<Tools>(tx, &format!("{server}/{name}"), tally).await?
+                }
+            }
+        }
+        for (server, tally) in servers {
+            registry::add_to_name::<Servers>(tx, server, tally).await?;
+        }
+        if total.calls > 0 {
+            registry::add_to_agent(tx, &self.sidecar.agent_id, total).await?;
+        }
+        self.run.save(tx).await.map(|()| (self.usage, self.agent))
+    }
+}
+
+fn add(sum: &mut Tally, more: Tally) {
+    sum.calls += more.calls;
+    sum.refused += more.refused;
+    sum.threats += more.threats;
+    sum.cost = sum.cost.saturating_add(more.cost);
+}

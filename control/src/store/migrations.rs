@@ -1,0 +1,35 @@
+//! The schema. A released migration is never edited: sqlx checks each one's hash.
+
+use sqlx::{
+    AssertSqlSafe, SqlSafeStr,
+    migrate::{MigrateError, Migration, MigrationType, Migrator},
+};
+
+use super::{Db, Dialect};
+
+/// Each is its tables, which both databases share, and then SQLite's and PostgreSQL's triggers.
+const MIGRATIONS: [(i64, &str, [&str; 3]); 1] = [(
+    1,
+    "first tables",
+    [
+        include_str!("../../migrations/1.sql"),
+        include_str!("../../migrations/1.sqlite.sql"),
+        include_str!("../../migrations/1.postgres.sql"),
+    ],
+)];
+
+pub(super) async fn run(db: &Db) -> Result<(), String> {
+    let migrations = MIGRATIONS.map(|(version, description, [shared, sqlite, postgres])| {
+        let own = if db.dialect == Dialect::Sqlite { sqlite } else { postgres };
+        // A checkout with other line ends must not change the hash.
+        let text = AssertSqlSafe(format!("{shared}\n{own}").replace('\r', "")).into_sql_str();
+        Migration::new(version, description.into(), MigrationType::Simple, text, false)
+    });
+    Migrator::with_migrations(migrations.into()).run(&db.writers).await.map_err(|error| match error
+    {
+        MigrateError::VersionMissing(version) => {
+            format!("the database is at schema version {version}; upgrade Ferrule")
+        }
+        error => format!("cannot bring the database up to date: {error}"),
+    })
+}

@@ -1,0 +1,149 @@
+//! The way of every request, in order: who asks, how often, in what role, about whose things, and
+//! only then what it says.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{extract::Request, response::Response};
+use bytes::Bytes;
+use ferrule_api::{ErrorBody, ErrorDetail};
+use http::{HeaderMap, HeaderValue, header};
+
+use super::{idempotency, output, ownership, routes::Route};
+use crate::{
+    app::{App, log},
+    auth::{self, Caller},
+    error::{Error, Result},
+    store::Tx,
+};
+
+const BODY_WAIT: Duration = Duration::from_secs(30);
+const REQUEST_ID: &str = "x-request-id";
+
+pub(crate) struct Ctx {
+    pub(crate) app: App,
+    pub(crate) caller: Caller,
+    pub(crate) headers: HeaderMap,
+    /// The ids in the path. Each is known to be of something that the caller's tenant has.
+    ids: Vec<String>,
+}
+
+impl Ctx {
+    pub(crate) fn id(&self) -> &str {
+        self.ids.first().map_or("", String::as_str)
+    }
+
+    pub(crate) fn last_id(&self) -> &str {
+        self.ids.last().map_or("", String::as_str)
+    }
+
+    pub(crate) fn tenant_id(&self) -> &str {
+        &self.caller.tenant_id
+    }
+
+    pub(crate) async fn begin(&self) -> Result<Tx> {
+        Tx::begin(&self.app, self.tenant_id()).await
+    }
+}
+
+pub(super) async fn dispatch(app: App, route: Arc<Route>, request: Request) -> Response {
+    let request_id = request_id(request.headers());
+    // A task of its own, so that a caller who hangs up cannot cut a change off between its steps.
+    let served = tokio::spawn(async move {
+        let mut allowance = HeaderMap::new();
+        (serve(app, &route, request, &mut allowance).await, allowance)
+    });
+    let (answer, allowance) =
+        served.await.unwrap_or_else(|error| (Err(Error::internal(error)), HeaderMap::new()));
+    let mut response = finish(answer, request_id);
+    response.headers_mut().extend(allowance);
+    response
+}
+
+pub(super) fn request_id(headers: &HeaderMap) -> String {
+    let is_tame = |id: &&str| {
+        (1..=128).contains(&id.len())
+            && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b))
+    };
+    let given = headers.get(REQUEST_ID).and_then(|id| id.to_str().ok()).filter(is_tame);
+    given.map(String::from).or_else(|| ferrule_api::id::new("req").ok()).unwrap_or_default()
+}
+
+pub(super) fn finish(answer: Result<Response>, request_id: String) -> Response {
+    let mut response = answer.unwrap_or_else(|Error { status, code, mut message }| {
+        if status.is_server_error() {
+            log(&format!("{request_id}: {message}"));
+            message =
+                "control could not do this; its log has the cause under this request id".into();
+        }
+        let body = ErrorBody {
+            error: ErrorDetail { code: code.into(), message, request_id: request_id.clone() },
+        };
+        output::json(status, serde_json::to_vec(&body).unwrap_or_default())
+    });
+    let challenge = (response.status() == http::StatusCode::UNAUTHORIZED)
+        .then_some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")));
+    let headers = response.headers_mut();
+    headers.extend(challenge);
+    headers.extend(
+        HeaderValue::try_from(request_id)
+            .map(|id| (header::HeaderName::from_static(REQUEST_ID), id)),
+    );
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response
+}
+
+async fn serve(
+    app: App,
+    route: &Route,
+    request: Request,
+    allowance: &mut HeaderMap,
+) -> Result<Response> {
+    let (head, body) = request.into_parts();
+    let caller = auth::identify(&app, &head.headers).await?;
+    app.rate_limiter.admit(&app, &caller, allowance).await?;
+    if !route.roles.contains(&caller.role) {
+        let roles: Vec<&str> = route.roles.iter().map(|role| role.name()).collect();
+        return Err(Error::forbidden(format!(
+            "this needs the role {}, and the caller's is {}",
+            roles.join(" or "),
+            caller.role.name()
+        )));
+    }
+    let ids = ownership::resolve(&app, &caller, &route.path, head.uri.path()).await?;
+    let query = head.uri.query().unwrap_or_default();
+    let pairs: Vec<(String, String)> =
+        serde_urlencoded::from_str(query).map_err(Error::bad_request)?;
+    if let Some((unknown, _)) = pairs.iter().find(|(name, _)| !route.parameters.contains(name)) {
+        return Err(Error::bad_request(format!(
+            "unknown query parameter {unknown:?}; this route takes {:?}",
+            route.parameters
+        )));
+    }
+    let body = read_body(body, route.max_body).await?;
+    let once = route
+        .creates
+        .then(|| idempotency::Once::asked(&head, &caller, &body))
+        .flatten()
+        .transpose()?;
+    let answer = (route.handle)(
+        Ctx { app: app.clone(), caller, headers: head.headers.clone(), ids },
+        query,
+        body,
+    )?;
+    match once {
+        Some(once) => once.run(&app, answer).await,
+        None => answer.await,
+    }
+}
+
+async fn read_body(body: axum::body::Body, limit: usize) -> Result<Bytes> {
+    let whole = tokio::time::timeout(BODY_WAIT, axum::body::to_bytes(body, limit)).await;
+    let whole =
+        whole.map_err(|_| Error::bad_request(format!("the body took over {BODY_WAIT:?}")))?;
+    whole.map_err(|_| {
+        Error::too_large(format!(
+            "the body broke off, or is over this route's limit of {limit} bytes"
+        ))
+    })
+}

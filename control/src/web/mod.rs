@@ -1,0 +1,34 @@
+//! HTTP: what every route has in common. A route is declared once, and its checks and its part
+//! of the OpenAPI document both follow from that.
+
+mod dispatch;
+mod docs;
+mod idempotency;
+mod input;
+mod output;
+mod ownership;
+mod rate_limit;
+mod routes;
+mod server;
+
+pub(crate) use dispatch::Ctx;
+pub(crate) use idempotency::forget_old_requests;
+pub(crate) use input::{Body, List, Query, Upload};
+pub(crate) use output::{Created, JSON_LINES, Json, Stream};
+pub(crate) use rate_limit::RateLimiter;
+pub(crate) use routes::Routes;
+pub(crate) use server::Server;
+
+fn all_routes() -> Routes {
+    let mut routes = Routes::default();
+    crate::runs::routes(&mut routes);
+    crate::approvals::routes(&mut routes);
+    crate::registry::routes(&mut routes);
+    crate::security::routes(&mut routes);
+    crate::audit::routes(&mut routes);
+    crate::sidecars::routes(&mut routes);
+    crate::webhooks::routes(&mut routes);
+    crate::auth::routes(&mut routes);
+    crate::tenants::routes(&mut routes);
+    routes
+}

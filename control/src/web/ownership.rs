@@ -1,0 +1,62 @@
+//! Every id in a path is looked up within the caller's tenant before any handler runs, so another
+//! tenant's things are not found, on every route alike.
+
+use crate::{
+    app::App,
+    auth::Caller,
+    error::{Error, Result},
+    registry,
+    store::sql,
+};
+
+pub(super) async fn resolve(
+    app: &App,
+    caller: &Caller,
+    template: &str,
+    path: &str,
+) -> Result<Vec<String>> {
+    let mut ids = Vec::new();
+    for (part, given) in template.split('/').zip(path.split('/')) {
+        if let Some(kind) = part.strip_prefix('{').and_then(|part| part.strip_suffix("_id}")) {
+            let given = percent_encoding::percent_decode_str(given).decode_utf8_lossy();
+            let found = find(app, caller, kind, &given).await?;
+            ids.push(found.ok_or_else(|| {
+                Error::not_found(format!("there is no such {}", kind.replace('_', " ")))
+            })?);
+        }
+    }
+    Ok(ids)
+}
+
+async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Option<String>> {
+    let (table, belongs_to_agent) = match kind {
+        "tenant" => {
+            let own = Some(&caller.tenant_id).filter(|_| !caller.rules_all_tenants());
+            return sql!(
+                "SELECT id AS value FROM tenants WHERE (id = ? OR slug = ?)",
+                given,
+                given
+            )
+            .and("id = ?", own)
+            .value(&app.db)
+            .await;
+        }
+        "sidecar" => ("sidecars", true),
+        "approval" => ("approvals", true),
+        "run" => ("runs", true),
+        "threat" => ("threats", true),
+        "key" => ("api_keys", false),
+        "workspace" => ("workspaces", false),
+        "project" => ("projects", false),
+        "webhook" => ("webhooks", false),
+        kind => return registry::find_id(&app.db, &caller.tenant_id, kind, given).await,
+    };
+    let row = sql!("SELECT id AS value FROM").then(sql!(table)).then(sql!(
+        "WHERE id = ? AND tenant_id = ?",
+        given,
+        caller.tenant_id
+    ));
+    row.and("agent_id = ?", caller.agent_id.as_ref().filter(|_| belongs_to_agent))
+        .value(&app.db)
+        .await
+}

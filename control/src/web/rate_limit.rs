@@ -1,0 +1,59 @@
+//! Requests a minute for each tenant, counted in Redis if there is one and here if not.
+
+use std::collections::HashMap;
+
+use ferrule_api::access::Role;
+use http::{HeaderMap, header};
+use parking_lot::Mutex;
+
+use crate::{
+    app::App,
+    auth::Caller,
+    error::{Error, Result},
+};
+
+#[derive(Default)]
+pub(crate) struct RateLimiter(Mutex<(u64, HashMap<String, u64>)>);
+
+impl RateLimiter {
+    pub(super) async fn admit(
+        &self,
+        app: &App,
+        caller: &Caller,
+        headers: &mut HeaderMap,
+    ) -> Result<()> {
+        let (class, limit) = match caller.role {
+            Role::Sidecar => ("sidecars", caller.quotas.sidecar_requests_per_minute),
+            _ => ("api", caller.quotas.requests_per_minute),
+        };
+        let (limit, second) = (u64::from(limit.get()), ferrule_api::now() / 1000);
+        let (minute, wait) = (second / 60, 60 - second % 60);
+        let key = format!("ferrule:rate:{}:{class}:{minute}", caller.tenant_id);
+        // Counted here as well, so that emptying or losing Redis lifts no limit on this replica.
+        let count = self.count_here(&key, minute).max(count_shared(app, &key).await.unwrap_or(0));
+        headers.insert("x-ratelimit-limit", limit.into());
+        headers.insert("x-ratelimit-remaining", limit.saturating_sub(count).into());
+        headers.insert("x-ratelimit-reset", (second + wait).into());
+        if count <= limit {
+            return Ok(());
+        }
+        headers.insert(header::RETRY_AFTER, wait.into());
+        Err(Error::rate_limited(format!(
+            "the tenant's limit of {limit} requests a minute is reached; try again in {wait} s"
+        )))
+    }
+
+    fn count_here(&self, key: &str, minute: u64) -> u64 {
+        let (counted_minute, counts) = &mut *self.0.lock();
+        if std::mem::replace(counted_minute, minute) != minute {
+            counts.clear();
+        }
+        *counts.entry(key.into()).and_modify(|count| *count += 1).or_insert(1)
+    }
+}
+
+async fn count_shared(app: &App, key: &str) -> Option<u64> {
+    let mut commands = redis::pipe();
+    commands.incr(key, 1).expire(key, 120).ignore();
+    commands.query_async(&mut app.bus.redis.clone()?).await.ok().map(|(count,)| count)
+}

@@ -1,0 +1,176 @@
+//! Accepting connections, and letting them finish at shutdown.
+
+use std::{collections::BTreeMap, net::SocketAddr, path::Path, sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::Request,
+    routing::{MethodFilter, MethodRouter, get},
+};
+use bytes::Bytes;
+use ferrule_api::http as transport;
+use http::{HeaderMap, StatusCode};
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    server::graceful::{GracefulShutdown, Watcher},
+    service::TowerToHyperService,
+};
+use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpListener,
+    sync::Semaphore,
+    time::timeout,
+};
+use tokio_rustls::TlsAcceptor;
+
+use super::{
+    all_routes,
+    dispatch::{dispatch, finish, request_id},
+    docs, output,
+};
+use crate::{
+    app::{App, log},
+    error::Error,
+    store::sql,
+};
+
+const MAX_CONNECTIONS: usize = 16_384;
+/// Also how long an idle connection stays open.
+const HEADER_WAIT: Duration = Duration::from_secs(75);
+const HANDSHAKE_WAIT: Duration = Duration::from_secs(10);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
+const READY_WAIT: Duration = Duration::from_secs(2);
+
+pub(crate) struct Server {
+    socket: TcpListener,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Server {
+    pub(crate) async fn bind(
+        address: SocketAddr,
+        tls: Option<(&Path, &Path)>,
+    ) -> Result<Self, String> {
+        let tls = tls.map(|(chain, key)| acceptor(chain, key)).transpose()?;
+        Ok(Self { socket: transport::listen(address)?, tls })
+    }
+
+    pub(crate) async fn serve(self, app: App) -> Result<(), String> {
+        let mut shutdown =
+            std::pin::pin!(ferrule_api::signals::shutdown().map_err(|error| error.to_string())?);
+        let (router, graceful, slots) =
+            (router(&app), GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+        let address = self.socket.local_addr().map_err(|error| error.to_string())?;
+        if self.tls.is_none() && !address.ip().is_loopback() {
+            log(
+                "keys cross the network in clear; give --tls-cert and --tls-key, or put TLS in front",
+            );
+        }
+        log(&format!(
+            "control listening on http{}://{address}",
+            if self.tls.is_some() { "s" } else { "" }
+        ));
+        loop {
+            let accept =
+                async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
+            let (slot, accepted) = tokio::select! {
+                accepted = accept => accepted,
+                () = &mut shutdown => break,
+            };
+            let Ok((stream, _)) =
+                accepted.inspect_err(|error| log(&format!("cannot accept a connection: {error}")))
+            else {
+                tokio::time::sleep(Duration::from_millis(250)).await;
+                continue;
+            };
+            let _ = stream.set_nodelay(true);
+            let (router, watcher, tls) = (router.clone(), graceful.watcher(), self.tls.clone());
+            tokio::spawn(async move {
+                let _slot = slot;
+                let Some(tls) = tls else { return converse(stream, router, watcher).await };
+                if let Ok(Ok(stream)) = timeout(HANDSHAKE_WAIT, tls.accept(stream)).await {
+                    converse(stream, router, watcher).await;
+                }
+            });
+        }
+        drop(self.socket);
+        app.stopping.send_replace(true);
+        let _ = timeout(SHUTDOWN_GRACE, graceful.shutdown()).await;
+        Ok(())
+    }
+}
+
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    router: Router,
+    watcher: Watcher,
+) {
+    let mut builder = http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(HEADER_WAIT);
+    let _ = watcher
+        .watch(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)))
+        .await;
+}
+
+fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor, String> {
+    let key = PrivateKeyDer::from_pem_file(key)
+        .map_err(|error| format!("cannot read a PEM key from {}: {error}", key.display()))?;
+    let builder = rustls::ServerConfig::builder_with_provider(transport::crypto())
+        .with_safe_default_protocol_versions();
+    let config = builder
+        .map_err(|error| error.to_string())?
+        .with_no_client_auth()
+        .with_single_cert(transport::certificates(chain)?, key);
+    Ok(Arc::new(
+        config.map_err(|error| format!("the certificate and its key cannot be used: {error}"))?,
+    )
+    .into())
+}
+
+fn router(app: &App) -> Router {
+    let routes = all_routes();
+    let document = routes.openapi();
+    let mut by_path: BTreeMap<String, MethodRouter> = BTreeMap::new();
+    for route in routes.routes {
+        let (app, methods) = (app.clone(), by_path.entry(route.path.clone()).or_default());
+        let filter = MethodFilter::try_from(route.method.clone()).unwrap_or(MethodFilter::GET);
+        *methods = std::mem::take(methods)
+            .on(filter, move |request: Request| dispatch(app, route, request));
+    }
+    let fixed = |media_type: &'static str, body: Bytes| {
+        get(async move |headers: HeaderMap| {
+            finish(Ok(output::with_type(StatusCode::OK, media_type, body)), request_id(&headers))
+        })
+    };
+    let app = app.clone();
+    let ready = async move |headers: HeaderMap| {
+        let reached = timeout(READY_WAIT, sql!("SELECT 1 FROM tenants LIMIT 1").run(&app.db)).await;
+        let reached = reached
+            .map_err(Error::unavailable)
+            .flatten()
+            .map_err(|error| Error::unavailable(error.message));
+        finish(
+            reached.map(|_| output::json(StatusCode::OK, r#"{"status":"ready"}"#)),
+            request_id(&headers),
+        )
+    };
+    let router = by_path
+        .into_iter()
+        .fold(Router::new(), |router, (path, methods)| router.route(&path, methods));
+    router
+        .route("/health", fixed("application/json", r#"{"status":"ok"}"#.into()))
+        .route("/ready", get(ready))
+        .route("/docs", fixed("text/html; charset=utf-8", docs::page(&document).into()))
+        .route("/api-docs/openapi.json", fixed("application/json", document.to_string().into()))
+        .fallback(async |headers: HeaderMap| {
+            finish(Err(Error::not_found("there is no such route; see /docs")), request_id(&headers))
+        })
+        .method_not_allowed_fallback(async |headers: HeaderMap| {
+            finish(
+                Err(Error::wrong_method("this route has no such method; see /docs")),
+                request_id(&headers),
+            )
+        })
+}

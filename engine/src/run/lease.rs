@@ -1,0 +1,70 @@
+//! A slice of a budget that others share, which this process alone may spend.
+
+use super::{Measure, Millis, Usage};
+
+#[derive(Clone, Debug)]
+pub struct Lease {
+    pub pool: String,
+    /// The budget, in words: "the agent's 500 tool calls a day".
+    pub name: String,
+    pub measure: Measure,
+    /// Both since the period began.
+    pub spent: u64,
+    pub ceiling: u64,
+    /// How much it is meant to keep unspent.
+    pub share: u64,
+    pub ends_at: Option<Millis>,
+    /// What a call lacked, for whoever renews the lease.
+    pub needed: u64,
+    pub first_spent_at: Option<Millis>,
+}
+
+impl Lease {
+    pub fn empty(pool: String, name: String, measure: Measure, ends_at: Option<Millis>) -> Self {
+        Self {
+            pool,
+            name,
+            measure,
+            spent: 0,
+            ceiling: 0,
+            share: 0,
+            ends_at,
+            needed: 0,
+            first_spent_at: None,
+        }
+    }
+
+    pub fn is_low(&self) -> bool {
+        self.needed > 0 || self.ceiling.saturating_sub(self.spent) < self.share.div_ceil(2)
+    }
+
+    fn left(&self, now: Millis) -> u64 {
+        if self.ends_at.is_some_and(|end| now >= end) {
+            0
+        } else {
+            self.ceiling.saturating_sub(self.spent)
+        }
+    }
+
+    pub(crate) fn covers(&self, charge: &Usage, now: Millis) -> bool {
+        charge.needs(self.measure) <= self.left(now)
+    }
+
+    pub(crate) fn note_shortage(&mut self, charge: &Usage, now: Millis) {
+        if !self.covers(charge, now) {
+            self.needed = self.needed.max(charge.needs(self.measure));
+        }
+    }
+
+    pub(crate) fn charge(&mut self, charge: &Usage, now: Millis) {
+        self.spent += charge.of(self.measure);
+        self.first_spent_at.get_or_insert(now);
+    }
+
+    /// Not to a lease that began after the charge.
+    pub(crate) fn refund(&mut self, charge: &Usage, charged_at: Millis) {
+        if self.first_spent_at.is_some_and(|first| first <= charged_at) {
+            self.spent = self.spent.saturating_sub(charge.of(self.measure));
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Renewing slices of budget. A ceiling is lowered here before control hears of it, and raised only
+//! after control has set the amount aside, so no lost message lets two proxies spend the same unit.
+
+use std::{sync::atomic::Ordering, time::Duration};
+
+use ferrule_api::{
+    Error, now,
+    sidecar::{Grants, Holding, Report},
+};
+use ferrule_engine::{Lease, Measure, Run};
+use parking_lot::Mutex;
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
+
+use super::{Control, Link};
+
+const REPORT_EVERY: Duration = Duration::from_secs(5);
+/// More often, since others may be waiting for what this proxy does not use.
+const REPORT_EVERY_WITH_SLICES: Duration = Duration::from_secs(2);
+const REPORT_WAIT: Duration = Duration::from_secs(10);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
+const LONGEST_TOP_UP: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Books {
+    pub(super) wanted: Notify,
+    /// Never locked before the run.
+    entries: Mutex<Entries>,
+    /// The serial of the last report that has ended, and whether asking again could bring more.
+    round: watch::Sender<(u64, bool)>,
+}
+
+#[derive(Default)]
+struct Entries {
+    serial: u64,
+    /// Grants for a generation before this one do not cover the policy's budgets.
+    awaited_generation: u64,
+    /// Of budgets that no longer apply. One may come back, and must find what was spent.
+    retired: Vec<Lease>,
+}
+
+impl Control {
+    pub(in crate::authority) fn renew_if_low(&self, run: &Run) {
+        if run.leases.iter().flatten().any(Lease::is_low) {
+            self.link.books.wanted.notify_one();
+        }
+    }
+
+    /// Asks for more until nothing is lacking or control has no more.
+    pub(in crate::authority) async fn top_up(&self, is_short: impl Fn() -> bool) {
+        let books = &self.link.books;
+        let rounds = async {
+            let mut may_bring_more = true;
+            // Asked in this order so that each round hears what is needed.
+            while may_bring_more && *self.link.is_attached.borrow() {
+                let begun = books.entries.lock().serial;
+                if !is_short() {
+                    return;
+                }
+                books.wanted.notify_one();
+                let mut round = books.round.subscribe();
+                may_bring_more =
+                    round.wait_for(|(serial, _)| *serial > begun).await.is_ok_and(|round| round.1);
+            }
+        };
+        let _ = timeout(LONGEST_TOP_UP, rounds).await;
+    }
+}
+
+impl Link {
+    pub(super) fn begin_leasing(&self, is_known_to_have_no_budget: bool) {
+        self.run.lock().leases.get_or_insert_default();
+        if !is_known_to_have_no_budget {
+            self.await_grants_of(0);
+        }
+    }
+
+    /// Until then, a lease of nothing stands in for the budgets that are not known.
+    pub(super) fn await_grants_of(&self, generation: u64) {
+        let mut run = self.run.lock();
+        let leases = run.leases.get_or_insert_default();
+        if !leases.iter().any(is_stand_in) {
+            leases.push(Lease::empty(
+                String::new(),
+                "which control has yet to grant".into(),
+                Measure::ToolCalls,
+                None,
+            ));
+        }
+        let mut entries = self.books.entries.lock();
+        entries.awaited_generation = entries.awaited_generation.max(generation);
+    }
+
+    pub(super) async fn keep_reporting(&self) {
+        let mut had_slices = None;
+        loop {
+            let pause =
+                if had_slices == Some(true) { REPORT_EVERY_WITH_SLICES } else { REPORT_EVERY };
+            let _ = timeout(pause, self.books.wanted.notified()).await;
+            self.attached().await;
+            let reported = self.report(false).await;
+            self.books
+                .round
+                .send_replace((self.books.entries.lock().serial, matches!(reported, Ok(true))));
+            let has_slices = Some(self.run.lock().leases.iter().flatten().next().is_some());
+            if std::mem::replace(&mut had_slices, has_slices) != has_slices {
+                self.keep_standing();
+            }
+            let _ = self.first_contact.try_send(Ok(()));
+            if let Err(error) = reported {
+                self.heed(&error);
+                tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
+            }
+        }
+    }
+
+    /// Returns whether every need that it told of was met.
+    pub(super) async fn report(&self, is_last: bool) -> Result<bool, Error> {
+        let (generation, problem) = {
+            let standing = self.standing.lock();
+            (standing.generation(), standing.problem.clone())
+        };
+        let (serial, holdings) = {
+            let (mut run, mut entries) = (self.run.lock(), self.books.entries.lock());
+            entries.serial += 1;
+            let leases = run.leases.iter_mut().flatten().filter(|lease| !is_stand_in(lease));
+            (
+                entries.serial,
+                leases.chain(&mut entries.retired).map(|lease| holding(lease, is_last)).collect(),
+            )
+        };
+        let backlog = self.journal.last_seq().saturating_sub(self.shipped.load(Ordering::Relaxed));
+        let report = Report { serial, generation, backlog, problem, holdings, is_last };
+        let grants = timeout(REPORT_WAIT, self.client.post(&self.path("report"), &report)).await;
+        let grants = grants
+            .map_err(|_| Error::Unreachable(format!("no answer within {REPORT_WAIT:?}")))??;
+        Ok(self.take_grants(grants, &report.holdings))
+    }
+
+    fn take_grants(&self, Grants { generation, grants }: Grants, told: &[Holding]) -> bool {
+        let (mut run, mut entries) = (self.run.lock(), self.books.entries.lock());
+        let (now, leases) = (now(), run.leases.get_or_insert_default());
+        // Those of a period that is over have just been reported for the last time.
+        entries.retired.retain(|lease| lease.ends_at.is_none_or(|end| now < end));
+        let mut former: Vec<Lease> = leases.drain(..).chain(entries.retired.drain(..)).collect();
+        let mut needs_met = true;
+        for grant in grants {
+            let is_same = |pool: &str, ends_at| (pool, ends_at) == (&*grant.pool, grant.ends_at);
+            let needed = told
+                .iter()
+                .find(|told| is_same(&told.pool, told.ends_at))
+                .map_or(0, |told| told.needed);
+            let told_spent = told
+                .iter()
+                .find(|told| is_same(&told.pool, told.ends_at))
+                .map_or(0, |told| told.spent);
+            let known = former.extract_if(.., |lease| is_same(&lease.pool, lease.ends_at)).next();
+            let lease = known.unwrap_or_else(|| {
+                Lease::empty(grant.pool, String::new(), grant.measure, grant.ends_at)
+            });
+            let ceiling = grant.ceiling.min(lease.spent.saturating_add(grant.share.max(needed)));
+            needs_met &= needed == 0
+                || (grant.ceiling.saturating_sub(told_spent) >= needed
+                    && grant.ends_at.is_none_or(|end| now < end));
+            leases.push(Lease { name: grant.name, ceiling, share: grant.share, ..lease });
+        }
+        for lease in former {
+            match is_stand_in(&lease) {
+                true if generation < entries.awaited_generation => leases.push(lease),
+                true => {}
+                false => entries.retired.push(Lease { ceiling: lease.spent, ..lease }),
+            }
+        }
+        needs_met
+    }
+}
+
+fn is_stand_in(lease: &Lease) -> bool {
+    lease.pool.is_empty()
+}
+
+fn holding(lease: &mut Lease, is_last: bool) -> Holding {
+    if is_last {
+        lease.ceiling = lease.spent;
+    }
+    let needed = std::mem::take(&mut lease.needed);
+    Holding {
+        pool: lease.pool.clone(),
+        ends_at: lease.ends_at,
+        claimed: lease.ceiling,
+        spent: lease.spent,
+        needed,
+    }
+}
