@@ -3,6 +3,7 @@
 
 mod ambiguity;
 mod children;
+mod control;
 mod failures;
 mod gate;
 mod journal;

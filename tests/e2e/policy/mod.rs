@@ -22,6 +22,6 @@ fn proxy_in(home: &Arc<Home>, route: Route, policy: &'static str) -> Rig {
 }
 
 /// Has the shape of a GitHub token.
-fn fake_token() -> String {
+pub(crate) fn fake_token() -> String {
     ["gh", "p_", "Zq8Lm3Vx7Rt1Kc5N", "b9Wd2Hs6Jf4Yg0PaEu3T"].concat()
 }

@@ -47,14 +47,27 @@ impl Home {
     pub(crate) fn ferrule(&self) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_ferrule"));
         command.current_dir(self.0.path()).env("FERRULE_HOME", self.state());
-        command.env_remove("FERRULE_CLIENT_TOKEN").env_remove("CONTROL_PLANE_URL");
+        for name in [
+            "FERRULE_CLIENT_TOKEN",
+            "FERRULE_API_KEY",
+            "FERRULE_ADMIN_KEY",
+            "CONTROL_PLANE_URL",
+            "DATABASE_URL",
+            "REDIS_URL",
+        ] {
+            command.env_remove(name);
+        }
         command
     }
 
     /// `ferrule proxy` with this policy; the server's arguments are still to come.
     pub(crate) fn proxy(&self, policy: &str, front: Front) -> Command {
+        self.proxy_under(&["--policy", &self.write("policy.yaml", policy)], front)
+    }
+
+    pub(crate) fn proxy_under(&self, authority: &[&str], front: Front) -> Command {
         let mut command = self.ferrule();
-        command.args(["proxy", "--policy", &self.write("policy.yaml", policy)]);
+        command.arg("proxy").args(authority);
         if front == Front::Http {
             command.args(["--listen", "127.0.0.1:0"]);
         }

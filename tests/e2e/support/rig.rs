@@ -25,6 +25,7 @@ pub(crate) struct Setup {
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
     script: Option<&'static str>,
+    control: Option<String>,
 }
 
 impl Setup {
@@ -34,7 +35,16 @@ impl Setup {
 
     pub(crate) fn with_server(route: Route, server: Server) -> Self {
         let (home, arguments, environment) = (Arc::new(Home::new()), Vec::new(), Vec::new());
-        Self { route, home, server, policy: POLICY, arguments, environment, script: None }
+        Self {
+            route,
+            home,
+            server,
+            policy: POLICY,
+            arguments,
+            environment,
+            script: None,
+            control: None,
+        }
     }
 
     pub(crate) fn home(self, home: &Arc<Home>) -> Self {
@@ -43,6 +53,11 @@ impl Setup {
 
     pub(crate) fn policy(self, policy: &'static str) -> Self {
         Self { policy, ..self }
+    }
+
+    /// Takes the policy of the agent `bot` from control.
+    pub(crate) fn control(self, url: &str, key: &str) -> Self {
+        Self { control: Some(url.into()), ..self.env("FERRULE_API_KEY", key) }
     }
 
     pub(crate) fn args(mut self, arguments: &[&str]) -> Self {
@@ -61,7 +76,12 @@ impl Setup {
     }
 
     pub(crate) fn command(&self) -> Command {
-        let mut command = self.home.proxy(self.policy, self.route.front);
+        let mut command = match &self.control {
+            Some(url) => {
+                self.home.proxy_under(&["--control", url, "--agent", "bot"], self.route.front)
+            }
+            None => self.home.proxy(self.policy, self.route.front),
+        };
         command.args(&self.arguments).envs(self.environment.clone());
         if self.route.has_child() {
             let shell = self.script.into_iter().flat_map(|script| ["sh", "-c", script, "sh"]);

@@ -1,0 +1,126 @@
+use serde_json::json;
+
+use super::{ECHO, attempt, until};
+use crate::support::{
+    Back, Control, Db, Front, LEGACY, Route, Setup, on_each_database, sql, text, wait,
+};
+
+on_each_database!(
+    a_change_is_pushed_and_the_client_is_told,
+    a_pause_and_a_cancel_stop_calls,
+    the_cached_bundle_holds_until_it_is_stale,
+    an_old_bundle_and_an_unknown_signer_are_refused,
+);
+
+fn a_change_is_pushed_and_the_client_is_told(db: Db) {
+    let control = Control::start(db);
+    control.home.write("shared.yaml", "allowed_tools: [other]");
+    control.run("apply -f shared.yaml").ok();
+    let mut rig = control.proxy(&control.bot("policy: shared"));
+    let list = rig.forward(&rig.route.request(1, "tools/list", ""));
+    list.outlet
+        .reply(r#"{"jsonrpc":"2.0","id":1,"result":{"tools":[{"name":"echo","inputSchema":{}}]}}"#);
+    assert!(rig.client.next().contains(r#""tools":[]"#));
+
+    control.run("key signing --rotate").ok();
+    control.home.write("shared.yaml", ECHO);
+    control.run("apply -f shared.yaml").ok();
+    assert!(rig.client.next().contains("notifications/tools/list_changed"));
+    rig.allowed("echo", r#"{"code":"eval(input())"}"#);
+
+    control.admin().ok("PUT /v1/security/config", json!({"mode": "enforce"}));
+    wait::until("the Airlock to enforce", || {
+        attempt(&mut rig, "echo", r#"{"code":"eval(input())"}"#).as_deref() == Some("airlock")
+    });
+    wait::until("the sidecar's report", || {
+        control.run("agent sidecars bot").ok().contains("4 of 4")
+    });
+}
+
+fn a_pause_and_a_cancel_stop_calls(db: Db) {
+    let control = Control::start(db);
+    let mut rig = control.proxy(&control.bot(ECHO));
+    control.run("agent pause bot").ok();
+    until(&mut rig, "echo", Some("agent_paused"));
+    assert!(
+        rig.client
+            .ask(&rig.route.request(2, "resources/read", r#""uri":"file:///a""#))
+            .contains("agent_paused")
+    );
+    control.run("agent resume bot").ok();
+    until(&mut rig, "echo", None);
+    control.run(&format!("run cancel {}", text(&control.json_lines("run list")[0]["id"]))).ok();
+    until(&mut rig, "echo", Some("run_ended"));
+}
+
+fn the_cached_bundle_holds_until_it_is_stale(db: Db) {
+    let control = Control::start(db);
+    let key = control.bot(ECHO);
+    let start = |home| {
+        Setup::new(Route::new(Front::Http, Back::Json, LEGACY))
+            .control(&control.url(), &key)
+            .home(home)
+            .start()
+    };
+    let is_ready = |rig: &crate::support::Rig| {
+        let mut head = rig.client.bare_head("GET");
+        head.line = "GET /ready HTTP/1.1".into();
+        rig.client.exchange(head, "").status == 200
+    };
+    let home = std::sync::Arc::new(crate::support::Home::new());
+    control.kill();
+    let mut first = start(&home);
+    first.refused("echo", "{}", "policy_unavailable");
+    assert!(!is_ready(&first));
+    control.revive();
+    until(&mut first, "echo", None);
+    assert!(is_ready(&first));
+
+    control.kill();
+    first.allowed("echo", "{}");
+    first.proxy.process.signal(rustix::process::Signal::TERM);
+    first.proxy.process.wait_for_exit();
+    let mut second = start(&home);
+    second.allowed("echo", "{}");
+    second.refused("erase", "{}", "not_allowed");
+
+    control.revive();
+    control.apply("allowed_tools: [fresh]\nmax_staleness_seconds: 1");
+    until(&mut second, "fresh", None);
+    control.kill();
+    until(&mut second, "fresh", Some("policy_unavailable"));
+    assert!(!is_ready(&second));
+    control.revive();
+    until(&mut second, "fresh", None);
+}
+
+fn an_old_bundle_and_an_unknown_signer_are_refused(db: Db) {
+    let control = Control::start(db);
+    let key = control.bot("allowed_tools: [echo, erase]");
+    sql(&control.database_url(), "CREATE TABLE old AS SELECT bundle_json FROM agents").unwrap();
+    control.apply(ECHO);
+    let own_key = control.run("key signing").ok();
+    let mut rig = control.setup(&key).args(&["--trust-key", own_key.trim()]).start();
+
+    sql(
+        &control.database_url(),
+        "UPDATE agents SET bundle_json = (SELECT bundle_json FROM old), revision = revision + 1",
+    )
+    .unwrap();
+    rig.proxy.process.wait_for_stderr("generation 1 is not after 2");
+    rig.refused("erase", "{}", "not_allowed");
+    rig.allowed("echo", "{}");
+    control.setup(&key).home(&rig.home).start().refused("erase", "{}", "not_allowed");
+    wait::until("the problem to be listed", || {
+        control.run("agent sidecars").ok().contains("generation 1")
+    });
+
+    let stranger =
+        ferrule_api::signing::Signer::from_seed(&ferrule_api::signing::Signer::new_seed().unwrap())
+            .unwrap();
+    control.setup(&key).args(&["--trust-key", &stranger.public_key()]).start().refused(
+        "echo",
+        "{}",
+        "policy_unavailable",
+    );
+}

@@ -1,0 +1,42 @@
+//! An HTTP server for control to call: a webhook's receiver or an identity provider.
+
+use std::io::{BufReader, Read, Write};
+use std::net::TcpListener;
+use std::sync::mpsc;
+
+use super::http::{Body, Head};
+use super::wait::PATIENCE;
+
+pub(crate) struct Receiver {
+    pub(crate) url: String,
+    requests: mpsc::Receiver<(Head, String)>,
+}
+
+impl Receiver {
+    /// `answer` gets the number of the request, from 0.
+    pub(crate) fn start(answer: impl Fn(usize) -> (u16, String) + Send + 'static) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (url, (deliver, requests)) =
+            (format!("http://{}/", listener.local_addr().unwrap()), mpsc::channel());
+        std::thread::spawn(move || {
+            for (number, mut stream) in listener.incoming().flatten().enumerate() {
+                let (mut reader, mut body) = (BufReader::new(&stream), String::new());
+                let Some(head) = Head::read(&mut reader) else { continue };
+                Body::new(&head, reader).read_to_string(&mut body).unwrap();
+                let (status, text) = answer(number);
+                let _ = write!(
+                    stream,
+                    "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{text}",
+                    text.len()
+                );
+                let _ = deliver.send((head, body));
+            }
+        });
+        Self { url, requests }
+    }
+
+    #[track_caller]
+    pub(crate) fn next(&self) -> (Head, String) {
+        self.requests.recv_timeout(PATIENCE).expect("the receiver got no request")
+    }
+}
