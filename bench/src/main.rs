@@ -1,6 +1,7 @@
 //! Ferrule's benchmarks. `scripts/bench` builds and runs them. Linux only: memory is read from /proc.
 
 mod call;
+mod control;
 mod echo;
 mod engine;
 mod process;
@@ -22,6 +23,9 @@ enum Command {
     /// Time decisions by size and by number of rules
     #[command(after_help = "Example: scripts/bench engine")]
     Engine,
+    /// Time policy pushes, audit ingestion and list pages, on SQLite and PostgreSQL
+    #[command(after_help = "Example: scripts/bench control --only sqlite --records 100000")]
+    Control(control::Options),
     /// Be the MCP server behind the proxies
     #[command(after_help = "Example: ferrule-bench echo --port 9000")]
     Echo {
@@ -34,6 +38,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Proxies(options) => proxies::run(&options),
+        Command::Control(options) => control::run(&options),
         Command::Engine => engine::run(),
         Command::Echo { port } => echo::serve(port).map(|()| ExitCode::SUCCESS),
     };

@@ -1,0 +1,184 @@
+//! The control service under a simulated fleet, on each database.
+
+mod ingest;
+mod push;
+
+use std::io::{self, BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode, Stdio};
+use std::time::Instant;
+
+use anyhow::{Context, Result, anyhow};
+use ferrule_api::Client;
+use ferrule_api::access::Key;
+use ferrule_api::sidecar::{Attach, Attachment};
+use serde_json::{Value, json};
+
+use crate::process::Process;
+use crate::table::table;
+
+const PAGE_SAMPLES: usize = 9;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The program to measure
+    #[arg(long, value_name = "FILE")]
+    ferrule: PathBuf,
+    /// Where SQLite's file goes; it should be on a real disk
+    #[arg(long, value_name = "FOLDER")]
+    scratch: PathBuf,
+    /// A PostgreSQL server with an empty `postgres` database
+    #[arg(long, value_name = "URL", env = "FERRULE_TEST_POSTGRES_URL")]
+    postgres: String,
+    #[arg(long, value_parser = ["sqlite", "postgres"], default_values = ["sqlite", "postgres"])]
+    only: Vec<String>,
+    #[arg(long, default_value_t = 1000)]
+    sidecars: usize,
+    #[arg(long, default_value_t = 1_000_000)]
+    records: u64,
+}
+
+/// An admin's client, and one with the key of the agent `bot`.
+struct Clients {
+    admin: Client,
+    sidecar: Client,
+}
+
+pub(crate) fn run(options: &Options) -> Result<ExitCode> {
+    std::fs::create_dir_all(&options.scratch)?;
+    let (mut targets, out) = (Vec::new(), &mut io::stdout());
+    for database in &options.only {
+        let folder = tempfile::tempdir_in(&options.scratch)?;
+        let url = if database == "postgres" {
+            format!("{}/postgres", options.postgres)
+        } else {
+            String::new()
+        };
+        let (_control, address, key) = serve(&options.ferrule, folder.path(), &url)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (push, rate, pages) = runtime.block_on(async {
+            let clients = Clients::new(&address, &key).await?;
+            let push = push::measure(&clients, options.sidecars).await?;
+            let (rate, run_id) = ingest::measure(&clients, options.records).await?;
+            anyhow::Ok((push, rate, pages(&clients.admin, &run_id, options.records).await?))
+        })?;
+        let rows = pages.iter().map(|(path, median, worst)| {
+            [path.clone(), format!("{median:.1}"), format!("{worst:.1}")]
+        });
+        table(out, &format!("List pages on {database}"), ["Page", "Median ms", "Worst ms"], rows)?;
+        let slowest = pages.iter().map(|page| page.1).fold(0.0, f64::max);
+        let mut target = |name: String, measured: f64, is_met: bool| {
+            targets.push([
+                database.clone(),
+                name,
+                format!("{measured:.0}"),
+                if is_met { "met" } else { "**missed**" }.into(),
+            ]);
+        };
+        target(
+            format!("a change in force on {} sidecars, p99 ms, under 250", options.sidecars),
+            push,
+            push < 250.0,
+        );
+        target("records ingested a second, at least 10,000".into(), rate, rate >= 10_000.0);
+        target(
+            format!("slowest list page with {} records, median ms, under 50", options.records),
+            slowest,
+            slowest < 50.0,
+        );
+    }
+    table(out, "Targets", ["Database", "Target", "Measured", "Verdict"], targets.into_iter())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn serve(ferrule: &Path, home: &Path, database_url: &str) -> Result<(Process, String, String)> {
+    let (mut command, key) = (Command::new(ferrule), ferrule_api::id::new("secret")?);
+    command
+        .args(["control", "serve", "--listen", "0"])
+        .stderr(Stdio::piped())
+        .env_remove("REDIS_URL");
+    let mut control = Process::spawn(
+        command
+            .env("FERRULE_HOME", home)
+            .env("FERRULE_ADMIN_KEY", &key)
+            .env("DATABASE_URL", database_url),
+    )?;
+    let (mut log, mut line) =
+        (BufReader::new(control.child.stderr.take().context("no stderr")?), String::new());
+    log.read_line(&mut line)?;
+    let address = line
+        .split_once("listening on ")
+        .with_context(|| format!("control did not start: {line}"))?
+        .1
+        .trim()
+        .to_owned();
+    std::thread::spawn(move || io::copy(&mut log, &mut io::stderr()));
+    Ok((control, address, key))
+}
+
+impl Clients {
+    async fn new(address: &str, key: &str) -> Result<Self> {
+        let connect = |key: &str| Client::with_key(address, key).map_err(|why| anyhow!(why));
+        let admin = connect(key)?;
+        admin.post::<Value>("/v1/registry/agents", &json!({"name": "bot"})).await?;
+        let made: Key =
+            admin.post("/v1/api-keys", &json!({"role": "sidecar", "agent": "bot"})).await?;
+        Ok(Self { admin, sidecar: connect(&made.key.context("no key")?)? })
+    }
+
+    /// Returns the new sidecar's id and its run's.
+    async fn attach(&self) -> Result<(String, String)> {
+        let sidecar_id = format!("{:032x}", u128::from_le_bytes(ferrule_api::id::random()?));
+        let attach = Attach {
+            sidecar_id,
+            agent: "bot".into(),
+            run_id: None,
+            host: "bench".into(),
+            version: "0".into(),
+        };
+        let Attachment { run_id, .. } = self.sidecar.post("/v1/sidecars", &attach).await?;
+        Ok((attach.sidecar_id, run_id))
+    }
+}
+
+/// Each page with its median and worst time in milliseconds.
+async fn pages(admin: &Client, run_id: &str, records: u64) -> Result<Vec<(String, f64, f64)>> {
+    let middle = format!("audit?cursor={}", records / 2);
+    let mut timed = Vec::new();
+    for page in [
+        "audit",
+        "audit?fold=true",
+        &middle,
+        "audit?action=tool.denied",
+        "audit?agent=bot",
+        "audit?tool=tool_7",
+        "audit?tool=unused",
+        "audit?tool=tool_7&action=tool.denied",
+        "audit?run_id=RUN",
+        "audit?since=2020-01-01T00:00:00Z&oldest_first=true",
+        "runs/RUN/steps",
+        "runs",
+        "security/threats",
+        "security/threats?risk_level=low",
+        "sidecars",
+    ] {
+        let mut times = Vec::new();
+        for _ in 0..PAGE_SAMPLES {
+            let started = Instant::now();
+            admin
+                .get::<ferrule_api::Raw>(&format!("/v1/{}", page.replace("RUN", run_id)), &())
+                .await?;
+            times.push(started.elapsed().as_secs_f64() * 1e3);
+        }
+        timed.push((page.to_owned(), quantile(&mut times, 0.5), quantile(&mut times, 1.0)));
+    }
+    Ok(timed)
+}
+
+fn quantile(values: &mut [f64], share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values
+        .get(((values.len() as f64 * share).ceil() as usize).saturating_sub(1))
+        .copied()
+        .unwrap_or(f64::NAN)
+}
