@@ -1,5 +1,6 @@
 //! `ferrule demo`: a tour that runs for real and checks each thing it shows.
 
+mod fleet;
 mod server;
 mod stage;
 mod tour;

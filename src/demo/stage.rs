@@ -1,7 +1,7 @@
 //! What the tour runs on: a scratch folder, real processes, and the count of its checks.
 
 use std::{
-    cell::Cell,
+    cell::{Cell, RefCell},
     env, fs,
     io::{self, Write},
     path::PathBuf,
@@ -15,13 +15,18 @@ use rmcp::{
 };
 use serde_json::Value;
 use tempfile::TempDir;
-use tokio::process::{Child, Command};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, Command},
+};
 
 use super::Fallible;
 
 pub(super) struct Stage {
     folder: TempDir,
     failed: Cell<usize>,
+    /// Once control has been started: its URL and its admin key.
+    control: RefCell<Option<(String, String)>>,
 }
 
 /// An MCP client whose server is `ferrule proxy` in front of the notes server.
@@ -38,7 +43,11 @@ pub(super) struct Answer {
 
 impl Stage {
     pub(super) fn new(policy: &str) -> Fallible<Self> {
-        let stage = Self { folder: tempfile::tempdir()?, failed: Cell::new(0) };
+        let stage = Self {
+            folder: tempfile::tempdir()?,
+            failed: Cell::new(0),
+            control: RefCell::default(),
+        };
         fs::create_dir(stage.path("notes"))?;
         fs::write(stage.path("policy.yaml"), policy)?;
         Ok(stage)
@@ -48,9 +57,31 @@ impl Stage {
         self.folder.path().join(name)
     }
 
-    pub(super) async fn start_agent(&self) -> Fallible<Agent> {
+    /// A second start takes the first one's address.
+    pub(super) async fn start_control(&self) -> Fallible<Child> {
+        let earlier = self.control.take();
+        let (address, key) =
+            earlier.map_or_else(|| ferrule_api::id::new("key").map(|key| ("0".into(), key)), Ok)?;
         let mut command =
-            self.command(&["proxy", "--policy", "policy.yaml", "--name", "notes", "--"])?;
+            self.command(&["control", "serve", "--listen", address.trim_start_matches("http://")])?;
+        let mut control = command.env("FERRULE_ADMIN_KEY", &key).stderr(Stdio::piped()).spawn()?;
+        let mut line = String::new();
+        BufReader::new(control.stderr.as_mut().ok_or("control has no pipe")?)
+            .read_line(&mut line)
+            .await?;
+        let url = line
+            .split_once("listening on ")
+            .ok_or_else(|| format!("control did not start: {line}"))?
+            .1
+            .trim();
+        self.control.replace(Some((url.into(), key)));
+        Ok(control)
+    }
+
+    /// `authority` is the arguments that say where the policy comes from.
+    pub(super) async fn start_agent(&self, authority: &[&str]) -> Fallible<Agent> {
+        let mut command =
+            self.command(&[&["proxy", "--name", "notes"], authority, &["--"]].concat())?;
         command.arg(env::current_exe()?).args(["demo", "--notes-server", "notes"]);
         let mut proxy = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         let pipes = proxy.stdout.take().zip(proxy.stdin.take()).ok_or("the proxy has no pipes")?;
@@ -65,6 +96,12 @@ impl Stage {
         Ok(output)
     }
 
+    /// For a command whose output is a secret.
+    pub(super) async fn ferrule_into(&self, arguments: &[&str], file: &str) -> Fallible<()> {
+        show(&format!("$ ferrule {} > {file}", arguments.join(" ")));
+        Ok(fs::write(self.path(file), self.command(arguments)?.output().await?.stdout)?)
+    }
+
     pub(super) fn check(&self, holds: bool, claim: &str) {
         self.failed.set(self.failed.get() + usize::from(!holds));
         say(&format!("  [{}] {claim}", if holds { "ok" } else { "FAILED" }));
@@ -77,10 +114,15 @@ impl Stage {
     fn command(&self, arguments: &[&str]) -> io::Result<Command> {
         let mut command = Command::new(env::current_exe()?);
         command
+            // The tour must not reach a control service or a database of the user's.
+            .env_clear()
             .args(arguments)
             .current_dir(&self.folder)
             .env("FERRULE_HOME", self.path("home"))
             .kill_on_drop(true);
+        if let Some((url, key)) = &*self.control.borrow() {
+            command.env("CONTROL_PLANE_URL", url).env("FERRULE_API_KEY", key);
+        }
         Ok(command)
     }
 }

@@ -19,13 +19,14 @@ pub(super) async fn run(stage: &Stage) -> Fallible<()> {
     say("An agent reaches a notes server through `ferrule proxy`, under this policy:\n");
     show(POLICY);
     fs::write(stage.path("notes/plan"), PLAN)?;
-    let agent = stage.start_agent().await?;
+    let agent = stage.start_agent(&["--policy", "policy.yaml"]).await?;
     allowed_and_denied(stage, &agent).await?;
     approval(stage, &agent).await?;
     exfiltration(stage, &agent).await?;
     budget(stage, &agent).await?;
     agent.leave().await?;
-    journal(stage).await
+    journal(stage).await?;
+    super::fleet::run(stage).await
 }
 
 async fn allowed_and_denied(stage: &Stage, agent: &Agent) -> Fallible<()> {
