@@ -21,7 +21,7 @@ pub(crate) enum Command {
         #[arg(long, value_parser = |name: &str| Role::named(name).ok_or("the roles are admin, operator, approver, viewer, sidecar and worker"))]
         role: Role,
         /// The one agent that a sidecar's key serves
-        #[arg(long, value_name = "NAME")]
+        #[arg(long, value_name = "NAME", required_if_eq("role", "sidecar"))]
         agent: Option<String>,
         /// Give each proxy with this key a run of its own, and so a fresh run budget
         #[arg(long, requires = "agent")]

@@ -50,6 +50,7 @@ pub struct Approval {
     pub created_at: Timestamp,
     pub expires_at: Timestamp,
     pub resolved_by: Option<String>,
+    pub resolved_at: Option<Timestamp>,
     pub resolution_note: Option<String>,
 }
 
@@ -71,7 +72,7 @@ pub struct Verdict {
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct ApprovalFilter {
-    /// `pending`, unless `all` is set.
+    /// `pending`, unless `all` is set. `approved` includes `used`.
     pub status: Option<Status>,
     pub all: Option<bool>,
     pub run_id: Option<String>,

@@ -36,7 +36,7 @@ pub struct ErrorBody {
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorDetail {
-    /// `BAD_REQUEST`, `UNAUTHORIZED`, `FORBIDDEN`, `NOT_FOUND`, `CONFLICT`, `VALIDATION_ERROR`,
+    /// `BAD_REQUEST`, `UNAUTHORIZED`, `FORBIDDEN`, `NOT_FOUND`, `CONFLICT`,
     /// `RATE_LIMITED`, `BUDGET_EXCEEDED`, `PAYLOAD_TOO_LARGE`, `UNAVAILABLE` or `INTERNAL_ERROR`.
     pub code: String,
     pub message: String,
@@ -46,4 +46,13 @@ pub struct ErrorDetail {
 /// Milliseconds since 1970.
 pub fn now() -> ferrule_engine::Millis {
     jiff::Timestamp::now().as_millisecond().max(0).unsigned_abs()
+}
+
+/// A whole number of cents is written as an integer, which any decoder takes.
+fn cents<S: serde::Serializer>(cents: &f64, serializer: S) -> Result<S::Ok, S::Error> {
+    if cents.fract() == 0.0 {
+        serializer.serialize_u64(*cents as u64)
+    } else {
+        serializer.serialize_f64(*cents)
+    }
 }

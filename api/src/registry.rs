@@ -122,6 +122,7 @@ pub struct Stats {
     pub calls: u64,
     pub refused: u64,
     pub threats: u64,
+    #[serde(serialize_with = "crate::cents")]
     pub cost_cents: f64,
     pub last_used_at: Option<Timestamp>,
     /// For an agent.

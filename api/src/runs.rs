@@ -61,6 +61,7 @@ pub struct Run {
     pub tool_calls: u64,
     pub input_tokens: u64,
     pub output_tokens: u64,
+    #[serde(serialize_with = "crate::cents")]
     pub cost_cents: f64,
     pub threat_count: u64,
     pub forecast: Option<Forecast>,
@@ -98,7 +99,8 @@ pub struct Step {
     pub step_number: u64,
     /// `tool`, or `retrieval` for a resource or a prompt, `llm` for sampling, `human` for elicitation.
     pub step_type: String,
-    /// `running`, `completed`, `failed`, `waiting_approval`, or `skipped` if it was refused.
+    /// `running`, `completed`, `failed`, `waiting_approval`, or `skipped` if it was refused. A held
+    /// call is `skipped` after its verdict, and what then becomes of it is a step of its own.
     pub status: String,
     pub tool_name: String,
     /// The arguments, redacted.

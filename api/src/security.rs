@@ -46,9 +46,19 @@ pub struct ThreatFilter {
 pub struct AirlockConfig {
     /// If given in an update, the version that it was made from.
     pub version: Option<u64>,
-    /// In the answer to an update.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(flatten)]
+    pub settings: Map<String, Value>,
+}
+
+/// The Airlock's settings for an agent whose policy has none of its own.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AirlockView {
+    pub version: u64,
+    /// The keys that the tenant has set, which bind every agent.
+    pub overrides: Map<String, Value>,
+    /// These two are in the answer to an update.
     pub previous_mode: Option<Value>,
+    pub updated_at: Option<Timestamp>,
     #[serde(flatten)]
     pub settings: Map<String, Value>,
 }

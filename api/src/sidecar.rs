@@ -1,6 +1,6 @@
 //! What a proxy and control say to each other. A sidecar's id is that of its journal stream.
 
-use ferrule_engine::{Label, Measure, Millis};
+use ferrule_engine::{Label, Measure, Millis, Usage};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -71,7 +71,11 @@ pub struct Report {
     pub backlog: u64,
     /// Why it is not enforcing the latest bundle.
     pub problem: Option<String>,
+    /// All that it has used so far, as its journal will show.
+    pub usage: Usage,
     pub holdings: Vec<Holding>,
+    /// A rule has ended its run.
+    pub is_blocked: bool,
     /// It is ending, and wants nothing more.
     pub is_last: bool,
 }

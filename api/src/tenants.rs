@@ -1,5 +1,7 @@
 //! Tenants, their workspaces and projects, and their quotas.
 
+use std::num::{NonZeroU16, NonZeroU32};
+
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -52,8 +54,8 @@ pub struct Project {
     pub created_at: Timestamp,
 }
 
-/// A limit that is null does not apply. Days and months are those of UTC.
-#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+/// An update replaces them all. A limit that is null does not apply. Days and months are those of UTC.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Quotas {
     /// If given in an update, the version that it was made from.
@@ -66,31 +68,13 @@ pub struct Quotas {
     /// For every run but an agent's standing one.
     pub max_cost_per_run_cents: Option<u32>,
     pub max_tokens_per_run: Option<u64>,
-    pub requests_per_minute: std::num::NonZeroU32,
+    /// If null, control's `RATE_LIMIT_PER_MINUTE`.
+    pub requests_per_minute: Option<NonZeroU32>,
     /// Sidecars have an allowance of their own, so that neither starves the other.
-    pub sidecar_requests_per_minute: std::num::NonZeroU32,
+    /// If null, 600,000.
+    pub sidecar_requests_per_minute: Option<NonZeroU32>,
     /// Audit records older than this are pruned behind a signed boundary.
-    pub audit_retention_days: Option<std::num::NonZeroU16>,
-}
-
-impl Default for Quotas {
-    fn default() -> Self {
-        let count =
-            |count: u32| std::num::NonZeroU32::new(count).unwrap_or(std::num::NonZeroU32::MAX);
-        Self {
-            version: None,
-            monthly_input_token_limit: None,
-            monthly_output_token_limit: None,
-            monthly_cost_limit_cents: None,
-            daily_run_limit: None,
-            concurrent_run_limit: None,
-            max_cost_per_run_cents: None,
-            max_tokens_per_run: None,
-            requests_per_minute: count(6000),
-            sidecar_requests_per_minute: count(600_000),
-            audit_retention_days: None,
-        }
-    }
+    pub audit_retention_days: Option<NonZeroU16>,
 }
 
 crate::page::listed!(Tenant => "tenants", Workspace => "workspaces", Project => "projects");

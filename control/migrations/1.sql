@@ -152,6 +152,7 @@ CREATE TABLE sidecars (
     shipped BIGINT NOT NULL DEFAULT 0,
     shipped_hash TEXT NOT NULL,
     usage_json TEXT NOT NULL DEFAULT '{}',
+    reported_usage_json TEXT NOT NULL DEFAULT '{}',
     created_at BIGINT NOT NULL,
     last_contact_at BIGINT NOT NULL
 );
@@ -159,12 +160,14 @@ CREATE INDEX sidecars_by_tenant ON sidecars (tenant_id, id);
 CREATE INDEX sidecars_by_agent ON sidecars (agent_id, state);
 
 -- What each sidecar has spent of a budget, or may yet. A pool's rows never sum past its limit.
+-- `spent` is as of the sidecar's last report. Those that have ended share the row of sidecar ''.
 CREATE TABLE escrow (
     pool TEXT NOT NULL,
     period_end BIGINT NOT NULL,
     sidecar_id TEXT NOT NULL,
     measure TEXT NOT NULL,
     amount BIGINT NOT NULL,
+    spent BIGINT NOT NULL,
     PRIMARY KEY (pool, period_end, sidecar_id)
 );
 CREATE INDEX escrow_by_sidecar ON escrow (sidecar_id);
@@ -184,6 +187,7 @@ CREATE TABLE approvals (
     status TEXT NOT NULL,
     claim_id TEXT,
     resolved_by TEXT,
+    resolved_at BIGINT,
     resolution_note TEXT,
     created_at BIGINT NOT NULL,
     expires_at BIGINT NOT NULL

@@ -21,6 +21,9 @@ pub struct ServeArgs {
     /// Lets replicas share events and rate limits
     #[arg(long, value_name = "URL", env = "REDIS_URL", hide_env_values = true)]
     pub(crate) redis_url: Option<String>,
+    /// For a tenant whose quotas name no limit
+    #[arg(long, value_name = "REQUESTS", env = "RATE_LIMIT_PER_MINUTE", default_value_t = 6000, value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) rate_limit_per_minute: u32,
     /// Serve HTTPS with this PEM certificate chain
     #[arg(long, value_name = "FILE", requires = "tls_key")]
     pub(crate) tls_cert: Option<PathBuf>,

@@ -33,7 +33,7 @@ kinds! {
     wrong_method: METHOD_NOT_ALLOWED, "BAD_REQUEST";
     conflict: CONFLICT, "CONFLICT";
     too_large: PAYLOAD_TOO_LARGE, "PAYLOAD_TOO_LARGE";
-    invalid: UNPROCESSABLE_ENTITY, "VALIDATION_ERROR";
+
     rate_limited: TOO_MANY_REQUESTS, "RATE_LIMITED";
     internal: INTERNAL_SERVER_ERROR, "INTERNAL_ERROR";
     unavailable: SERVICE_UNAVAILABLE, "UNAVAILABLE";
@@ -82,5 +82,5 @@ pub(crate) fn checked_name(name: &str) -> Result<&str> {
     use ferrule_engine::text::{NAME_RULE, is_name};
     Some(name)
         .filter(|name| is_name(name) && name.trim() == *name)
-        .ok_or_else(|| Error::invalid(NAME_RULE))
+        .ok_or_else(|| Error::bad_request(NAME_RULE))
 }

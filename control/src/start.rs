@@ -59,7 +59,7 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
         bus: Bus::new(given(args.redis_url).as_deref())?,
         http: Http::new(transport::connector(true, ca_file.as_deref())?),
         jwks: Jwks::new(args.oauth)?,
-        rate_limiter: Default::default(),
+        rate_limiter: web::RateLimiter::new(args.rate_limit_per_minute),
         views: Default::default(),
         stopping: Default::default(),
     });

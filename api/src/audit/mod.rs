@@ -24,7 +24,10 @@ pub struct AuditEntry {
     pub actor_type: String,
     pub actor_id: String,
     pub resource_type: String,
+    /// For a call, the tool's name.
     pub resource_id: String,
+    /// For a call or its outcome.
+    pub step_id: Option<String>,
     pub agent: Option<String>,
     pub run_id: Option<String>,
     /// For what a proxy reported, its journal record as it was written.
@@ -43,6 +46,7 @@ pub struct AuditFilter {
     pub agent: Option<String>,
     pub run_id: Option<String>,
     pub tool: Option<String>,
+    /// An id; for calls, a step's.
     pub resource_id: Option<String>,
     /// By when control recorded it.
     pub since: Option<Timestamp>,

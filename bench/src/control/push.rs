@@ -74,6 +74,8 @@ async fn report(client: Client, path: String, first_after: Duration) -> Result<(
             backlog: 0,
             problem: None,
             holdings: Vec::new(),
+            usage: Default::default(),
+            is_blocked: false,
             is_last: false,
         };
         client.post::<Grants>(&format!("{path}/report"), &report).await?;

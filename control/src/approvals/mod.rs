@@ -62,8 +62,8 @@ async fn change(
 ) -> Result<Approval> {
     let approval = Approval { arguments: None, ..approval };
     sql!(
-        "UPDATE approvals SET status = ?, resolved_by = ?, resolution_note = ?, arguments_json = NULL WHERE id = ?",
-        Word(approval.status), approval.resolved_by, approval.resolution_note, approval.id,
+        "UPDATE approvals SET status = ?, resolved_by = ?, resolved_at = ?, resolution_note = ?, arguments_json = NULL WHERE id = ?",
+        Word(approval.status), approval.resolved_by, approval.resolved_at, approval.resolution_note, approval.id,
     )
     .run(&mut *tx)
     .await?;
@@ -126,7 +126,10 @@ async fn list(
 ) -> Result<Json<Page<Approval>>> {
     let status = filter.status.or((filter.all != Some(true)).then_some(Status::Pending));
     let rows = sql!("FROM approvals WHERE tenant_id = ?", ctx.tenant_id())
-        .and("status = ?", status.map(Word))
+        .and(
+            if status == Some(Status::Approved) { "status IN (?, 'used')" } else { "status = ?" },
+            status.map(Word),
+        )
         .and("expires_at > ?", (status == Some(Status::Pending)).then(Timestamp::now))
         .and("run_id = ?", filter.run_id)
         .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?);
@@ -157,8 +160,13 @@ async fn resolve(ctx: Ctx, Body(verdict): Body<Verdict>) -> Result<Json<Approval
     };
     let resolution_note =
         verdict.note.map(|note| text::prefix(&redact::text(&note), MAX_NOTE_BYTES).into());
-    let decided =
-        Approval { status, resolved_by: Some(ctx.caller.id.clone()), resolution_note, ..asked };
+    let decided = Approval {
+        status,
+        resolved_by: Some(ctx.caller.id.clone()),
+        resolved_at: Some(tx.now),
+        resolution_note,
+        ..asked
+    };
     let decided = change(&mut tx, Actor::of(&ctx), action, decided).await?;
     tx.commit().await.map(|()| Json(decided))
 }

@@ -137,7 +137,7 @@ impl<'a> Event<'a> {
         let envelope = Envelope { stream: tenant_id, time: &now.to_string(), kind: self.action };
         let head = head
             .write_next(envelope, &body, &mut line)
-            .map_err(|why| Error::invalid(format!("this cannot be put on record: {why}")))?;
+            .map_err(|why| Error::bad_request(format!("this cannot be put on record: {why}")))?;
         let line = str::from_utf8(line.trim_ascii_end()).map_err(Error::internal)?;
         Ok((
             sql!(

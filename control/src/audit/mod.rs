@@ -108,7 +108,17 @@ fn entry(line: &str) -> Result<AuditEntry> {
         details,
         hash,
     } = serde_json::from_str(line)?;
-    let id = format!("aud_{seq}");
+    #[derive(Deserialize)]
+    struct Call {
+        tool: String,
+    }
+    let (id, step_id) =
+        (format!("aud_{seq}"), (resource_type == "step").then(|| resource_id.clone()));
+    let (resource_type, resource_id) =
+        match step_id.as_ref().and_then(|_| serde_json::from_str(details.get()).ok()) {
+            Some(Call { tool }) => ("tool".into(), tool),
+            None => (resource_type, resource_id),
+        };
     Ok(AuditEntry {
         id,
         seq,
@@ -122,6 +132,7 @@ fn entry(line: &str) -> Result<AuditEntry> {
         details,
         occurred_at,
         hash,
+        step_id,
         outcome: None,
     })
 }
@@ -152,7 +163,7 @@ pub(crate) async fn page(
     })?;
     let mut calls: HashMap<String, &mut AuditEntry> = (page.items.iter_mut())
         .filter(|found| with_outcomes && found.entry.action == TOOL_INVOKED)
-        .map(|found| (found.entry.resource_id.clone(), &mut found.entry))
+        .filter_map(|found| Some((found.entry.step_id.clone()?, &mut found.entry)))
         .collect();
     if !calls.is_empty() {
         let outcomes = sql!("FROM audit WHERE step_number IS NULL AND resource_id IN (")

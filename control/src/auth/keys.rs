@@ -60,14 +60,14 @@ async fn create(ctx: Ctx, Body(new): Body<NewKey>) -> Result<Created<Key>> {
     if (new.role == Role::Sidecar) != new.agent.is_some()
         || (new.may_start_runs && new.role != Role::Sidecar)
     {
-        return Err(Error::invalid(
+        return Err(Error::bad_request(
             "a sidecar's key names the one agent that it serves; other keys take neither `agent` nor `may_start_runs`",
         ));
     }
     let agent_id = registry::optional_agent_id(&ctx, new.agent.as_deref()).await?;
     let mut tx = ctx.begin().await?;
     if new.expires_at.is_some_and(|expiry| expiry <= tx.now) {
-        return Err(Error::invalid("`expires_at` has passed already"));
+        return Err(Error::bad_request("`expires_at` has passed already"));
     }
     let key =
         insert_key(&mut tx, Actor::of(&ctx), &new, agent_id.as_deref(), &new_secret()?).await?;

@@ -37,7 +37,7 @@ pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
                 entry(
                     &mut *tx,
                     &found.ok_or_else(|| {
-                        Error::invalid(format!("there is no policy {name}; apply that first"))
+                        Error::bad_request(format!("there is no policy {name}; apply that first"))
                     })?,
                 )
                 .await?,
@@ -86,7 +86,10 @@ pub(crate) async fn wake_proxies(tx: &mut Tx, agent_id: &str) -> Result<()> {
 /// The policy, and the text that it was compiled from.
 pub(crate) fn compile_json(spec: &Map<String, Value>) -> Result<(Policy, String)> {
     let mut spec = spec.clone();
-    spec.remove("model_params");
+    // These describe an agent, and are no part of its policy.
+    spec.retain(|key, value| {
+        !(key == "model_params" || key == "slug" || (key == "version" && value.is_string()))
+    });
     // YAML has no place for some characters that JSON leaves bare.
     let text = serde_json::to_string_pretty(&spec)?
         .lines()
@@ -95,7 +98,7 @@ pub(crate) fn compile_json(spec: &Map<String, Value>) -> Result<(Policy, String)
         .join("\n");
     let document = Document::decode(text.as_bytes());
     let policy = Policy::compile(&document)
-        .map_err(|problem| Error::invalid(document.render("policy", &problem)))?;
+        .map_err(|problem| Error::bad_request(document.render("policy", &problem)))?;
     Ok((policy, text))
 }
 

@@ -189,6 +189,7 @@ async fn patch_policy(ctx: Ctx, Body(mut draft): Body<Draft>) -> Result<Json<Ent
     }
     if draft.source.is_none() {
         let mut spec = latest.spec.as_object().cloned().unwrap_or_default();
+        [&mut spec, &mut draft.spec].into_iter().for_each(content::gather_lists);
         merge(&mut spec, draft.spec);
         draft.spec = spec;
     }

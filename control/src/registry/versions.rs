@@ -32,13 +32,13 @@ pub(super) async fn create(
         .name
         .as_deref()
         .or(text(&spec, "name"))
-        .ok_or_else(|| Error::invalid("it needs a `name`"))?;
+        .ok_or_else(|| Error::bad_request("it needs a `name`"))?;
     // A tool's name is its server's choice.
     if sort.name != Tools::NAME || !(1..=MAX_TOOL_NAME_BYTES).contains(&name.len()) {
         checked_name(name)?;
     }
     if id::is_one_of(sort.prefixes[0], name) {
-        return Err(Error::invalid("a name cannot look like an id"));
+        return Err(Error::bad_request("a name cannot look like an id"));
     }
     let count = sql!(
         "SELECT COUNT(*) AS value FROM entries WHERE tenant_id = ? AND kind = ?",
@@ -85,7 +85,7 @@ pub(super) async fn add(
         .or(text(&spec, "name").filter(|_| sort.is_agent()))
         .is_some_and(|name| name != latest.name);
     if renames || draft.project_id.as_ref().is_some_and(|project| *project != latest.project_id) {
-        return Err(Error::invalid(format!(
+        return Err(Error::bad_request(format!(
             "this is a version of `{}`; its name and project cannot change",
             latest.name
         )));

@@ -31,17 +31,13 @@ pub(crate) enum Beginning {
     Standing,
 }
 
-/// A run that a budget or a rule has stopped goes on if the policy lets it, so that is no end.
-pub(crate) fn has_ended(status: RunStatus) -> bool {
-    matches!(status, RunStatus::Completed | RunStatus::Failed | RunStatus::Cancelled)
-}
-
 #[derive(Deserialize)]
 pub(super) struct Member {
     pub(super) id: String,
     pub(super) agent_id: String,
     agent: String,
-    status: RunStatus,
+    /// A run that a budget has stopped goes on if the policy lets it, so its status does not say.
+    completed_at: Option<jiff::Timestamp>,
     depth: u64,
     pub(super) labels: Vec<Label>,
 }
@@ -70,7 +66,7 @@ pub(crate) async fn begin(
         .as_ref()
         .map(|input| Json::parse(input.get().as_bytes(), Strictness::LENIENT))
         .transpose()
-        .map_err(Error::invalid)?;
+        .map_err(Error::bad_request)?;
     let status = if how == Beginning::Asked { RunStatus::Queued } else { RunStatus::Running };
     let (depth, labels) =
         parent.map(|parent| (parent.depth + 1, parent.labels)).unwrap_or_default();
@@ -104,7 +100,7 @@ pub(crate) async fn end(
         .await?
         .into_iter()
         .filter(|run| run.id == id || status == RunStatus::Cancelled);
-    for run in family.filter(|run| !has_ended(run.status)) {
+    for run in family.filter(|run| run.completed_at.is_none()) {
         sql!(
             "UPDATE runs SET status = ?, status_reason = ?, completed_at = ? WHERE id = ?",
             Word(status),
@@ -143,7 +139,7 @@ pub(crate) async fn set_status(tx: &mut Tx, id: &str) -> Result<()> {
 pub(super) async fn family(tx: &mut Tx, id: &str) -> Result<Vec<Member>> {
     sql!(
         "WITH RECURSIVE family (id) AS (SELECT id FROM runs WHERE id = ? UNION SELECT r.id FROM runs r JOIN family f ON r.parent_run_id = f.id)
-         SELECT r.id, r.agent_id, r.agent, r.status, r.depth, r.labels_json FROM runs r JOIN family f ON f.id = r.id ORDER BY r.depth",
+         SELECT r.id, r.agent_id, r.agent, r.completed_at, r.depth, r.labels_json FROM runs r JOIN family f ON f.id = r.id ORDER BY r.depth",
         id,
     )
     .all(tx)
@@ -156,9 +152,9 @@ async fn living_parent(tx: &mut Tx, id: &str) -> Result<Member> {
             .optional(tx)
             .await?;
     match parent.ok_or_else(|| Error::not_found("there is no such parent run"))? {
-        parent if has_ended(parent.status) => Err(Error::conflict("the parent run has ended")),
+        parent if parent.completed_at.is_some() => Err(Error::conflict("the parent run has ended")),
         parent if parent.depth >= MAX_DEPTH => {
-            Err(Error::invalid(format!("runs nest at most {MAX_DEPTH} deep")))
+            Err(Error::bad_request(format!("runs nest at most {MAX_DEPTH} deep")))
         }
         parent => Ok(parent),
     }
@@ -171,7 +167,7 @@ fn own_limits(new: &NewRun) -> Result<Vec<Limit>> {
     let is_the_runs = limits.iter().all(|limit| limit.scope == Scope::Run);
     is_the_runs
         .then_some(limits)
-        .ok_or_else(|| Error::invalid("a run's budget has no other scope than the run"))
+        .ok_or_else(|| Error::bad_request("a run's budget has no other scope than the run"))
 }
 
 async fn check_quotas(tx: &mut Tx) -> Result<()> {

@@ -9,7 +9,7 @@ use ferrule_api::{
     Page, id,
     runs::{NewRun, Run, RunFilter, RunStatus},
 };
-pub(crate) use lifecycle::{Beginning, begin, end, has_ended, set_status};
+pub(crate) use lifecycle::{Beginning, begin, end, set_status};
 pub(crate) use progress::Progress;
 
 use crate::{
@@ -64,8 +64,8 @@ async fn get(ctx: Ctx, (): ()) -> Result<Json<Run>> {
 
 async fn cancel(ctx: Ctx, (): ()) -> Result<Json<Run>> {
     let mut tx = ctx.begin().await?;
-    let status = run(&mut tx, ctx.id()).await?.status;
-    if has_ended(status) && status != RunStatus::Cancelled {
+    let Run { status, completed_at, .. } = run(&mut tx, ctx.id()).await?;
+    if completed_at.is_some() && status != RunStatus::Cancelled {
         return Err(Error::conflict("this run has ended already"));
     }
     end(&mut tx, Actor::of(&ctx), ctx.id(), RunStatus::Cancelled, None).await?;

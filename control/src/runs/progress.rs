@@ -8,7 +8,6 @@ use serde_json::json;
 
 use super::{
     forecast::{forecast, recent_cost},
-    has_ended,
     lifecycle::family,
 };
 use crate::{
@@ -34,6 +33,7 @@ pub(crate) struct Progress {
     pub(crate) threat_count: u64,
     budget_breach_projected: bool,
     started_at: Option<Timestamp>,
+    completed_at: Option<Timestamp>,
     #[serde(skip)]
     new_labels: Vec<Label>,
     #[serde(skip)]
@@ -69,7 +69,7 @@ impl Progress {
     /// Follows a decision, and returns whether it is the one that stopped the run for its budget.
     pub(crate) fn decided(&mut self, reason_code: &str, message: &str) -> bool {
         let (status, reason) = match (reason_code, self.status) {
-            (_, status) if has_ended(status) => return false,
+            _ if self.completed_at.is_some() => return false,
             ("budget_exceeded", _) => (RunStatus::BudgetKilled, Some(message)),
             ("run_ended", _) => (RunStatus::PolicyBlocked, Some(message)),
             ("allowed" | "approved", RunStatus::BudgetKilled | RunStatus::PolicyBlocked)

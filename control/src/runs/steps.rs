@@ -30,6 +30,12 @@ struct OutcomeRecord {
 pub(super) async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<Step>>> {
     let rows = sql!("FROM audit WHERE run_id = ? AND step_number IS NOT NULL", ctx.id());
     let page = audit::page(&ctx.app.db, rows, Order::Lowest("seq"), paging, true).await?;
+    let pending = sql!(
+        "SELECT id AS value FROM approvals WHERE tenant_id = ? AND status = 'pending' AND run_id = ?",
+        ctx.tenant_id(),
+        ctx.id()
+    );
+    let pending: Vec<String> = pending.values(&ctx.app.db).await?;
     let step = |audit::Found { entry, step_number }| {
         let call: CallRecord = serde_json::from_str(entry.details.get()).unwrap_or_default();
         let ended: OutcomeRecord = entry
@@ -43,14 +49,16 @@ pub(super) async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<S
             Some(Method::CallTool) | None => "tool",
         };
         let status = match (entry.action.as_str(), ended.outcome.as_deref()) {
-            (audit::TOOL_DENIED, _) => "skipped",
-            (audit::TOOL_HELD, _) => "waiting_approval",
+            (audit::TOOL_HELD, _) if pending.iter().any(|id| call.decision.get().contains(id)) => {
+                "waiting_approval"
+            }
+            (audit::TOOL_DENIED | audit::TOOL_HELD, _) => "skipped",
             (_, None) => "running",
             (_, Some("ok" | "passed" | "input_required")) => "completed",
             (_, Some(_)) => "failed",
         };
         Result::Ok(Step {
-            id: entry.resource_id,
+            id: entry.step_id.unwrap_or_default(),
             run_id: ctx.id().into(),
             step_number: step_number.unwrap_or_default(),
             step_type: step_type.into(),

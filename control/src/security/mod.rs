@@ -2,7 +2,7 @@
 
 use ferrule_api::{
     Page,
-    security::{AirlockConfig, Threat, ThreatFilter},
+    security::{AirlockConfig, AirlockView, Threat, ThreatFilter},
 };
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
@@ -63,26 +63,28 @@ impl Settings {
             .await
     }
 
-    /// `mode` is always there: null says that each agent's policy decides.
-    fn shown(mut self, previous_mode: Option<Value>) -> Json<AirlockConfig> {
-        self.airlock.entry("mode").or_insert(Value::Null);
-        Json(AirlockConfig {
-            version: Some(self.airlock_version),
-            previous_mode,
-            settings: self.airlock,
-        })
+    fn view(&self) -> AirlockView {
+        let mut settings = ferrule_engine::Policy::airlock_defaults();
+        registry::merge(&mut settings, self.airlock.clone());
+        AirlockView {
+            version: self.airlock_version,
+            overrides: self.airlock.clone(),
+            previous_mode: None,
+            updated_at: None,
+            settings,
+        }
     }
 }
 
-async fn get_config(ctx: Ctx, (): ()) -> Result<Json<AirlockConfig>> {
-    Ok(Settings::of(&ctx.app.db, ctx.tenant_id()).await?.shown(None))
+async fn get_config(ctx: Ctx, (): ()) -> Result<Json<AirlockView>> {
+    Ok(Json(Settings::of(&ctx.app.db, ctx.tenant_id()).await?.view()))
 }
 
-async fn put_config(ctx: Ctx, Body(change): Body<AirlockConfig>) -> Result<Json<AirlockConfig>> {
+async fn put_config(ctx: Ctx, Body(change): Body<AirlockConfig>) -> Result<Json<AirlockView>> {
     let mut tx = ctx.begin().await?;
     let mut settings = Settings::of(&mut tx, ctx.tenant_id()).await?;
     Error::unless_current(change.version, settings.airlock_version)?;
-    let previous_mode = settings.airlock.get("mode").cloned().unwrap_or_default();
+    let (previous_mode, updated_at) = (settings.view().settings.remove("mode"), Some(tx.now));
     registry::merge(&mut settings.airlock, change.settings);
     settings.airlock_version += 1;
     registry::compile_json(&Map::from_iter([("airlock".into(), settings.airlock.clone().into())]))?;
@@ -102,5 +104,5 @@ async fn put_config(ctx: Ctx, Body(change): Body<AirlockConfig>) -> Result<Json<
         &json!({"settings": settings.airlock}),
     )?;
     registry::publish_all(&mut tx, None).await?;
-    tx.commit().await.map(|()| settings.shown(Some(previous_mode)))
+    tx.commit().await.map(|()| Json(AirlockView { previous_mode, updated_at, ..settings.view() }))
 }

@@ -23,7 +23,7 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
     if !(16..=64).contains(&attach.sidecar_id.len())
         || !attach.sidecar_id.bytes().all(|b| b.is_ascii_hexdigit())
     {
-        return Err(Error::invalid("a sidecar's id is 16 to 64 hex digits"));
+        return Err(Error::bad_request("a sidecar's id is 16 to 64 hex digits"));
     }
     let mut tx = ctx.begin().await?;
     let agent =
@@ -51,6 +51,8 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
             )
             .run(&mut tx)
             .await?;
+            // Its clock starts now, so that the proxy has the deadline before it can lose control.
+            sql!("UPDATE runs SET started_at = ? WHERE id = ? AND standing_flag = 0 AND started_at IS NULL", tx.now, run_id).run(&mut tx).await?;
             let details = json!({"host": host, "version": version});
             tx.audit(
                 &Event::new(Actor::of(&ctx), "sidecar.attached", &attach.sidecar_id, &details)?

@@ -27,7 +27,7 @@ pub(super) async fn ingest(
         .map(|line| Record::parse(line).filter(|record| record.envelope.stream == ctx.id()))
         .collect();
     let records = records
-        .ok_or_else(|| Error::invalid("a line is not a record of this sidecar's journal"))?;
+        .ok_or_else(|| Error::bad_request("a line is not a record of this sidecar's journal"))?;
     if records.len() > MAX_BATCH_RECORDS {
         return Err(Error::too_large(format!("a batch has at most {MAX_BATCH_RECORDS} records")));
     }
@@ -45,7 +45,7 @@ pub(super) async fn ingest(
             return Err(Error::conflict("this journal has ended"));
         }
         head.check_next(record)
-            .map_err(|fault| Error::invalid(format!("record {} is {fault}", head.seq + 1)))?;
+            .map_err(|fault| Error::bad_request(format!("record {} is {fault}", head.seq + 1)))?;
         batch.take(&mut tx, record).await?;
         head = record.link;
         if record.envelope.kind == "close" {
@@ -74,12 +74,18 @@ pub(super) async fn ingest(
     .run(&mut tx)
     .await?;
     if state != sidecar.state {
-        leases::settle(&mut tx, &sidecar.id, &usage).await?;
+        leases::settle(&mut tx, &sidecar, &usage).await?;
         let (status, reason) = match state {
             SidecarState::Closed => (RunStatus::Completed, None),
             _ => (RunStatus::Failed, Some("its proxy ended without closing its journal")),
         };
-        if sidecar.owns_run {
+        // A proxy that was restarted on its own run takes the run over.
+        let pass_on = sql!(
+            "UPDATE sidecars SET owns_run_flag = 1 WHERE agent_id = ? AND state = 'live' AND run_id = ?",
+            sidecar.agent_id,
+            sidecar.run_id
+        );
+        if sidecar.owns_run && pass_on.run(&mut tx).await? == 0 {
             runs::end(&mut tx, Actor::of(&ctx), &sidecar.run_id, status, reason).await?;
         }
     }

@@ -1,18 +1,21 @@
 //! Slices of budget. What a sidecar may spend is set aside before it is told, and comes back only
 //! on its own word or its journal's, so a lost proxy or a lost message never lifts the ceiling.
 
+use ferrule_api::runs::RunStatus;
 use ferrule_api::sidecar::{Grant, Grants, Holding, Report, SidecarState};
 use ferrule_engine::{Measure, Usage, text};
 use serde::Deserialize;
 
 use super::{
-    heard_since,
+    Row, heard_since,
     pools::{self, Pool},
     row,
 };
 use crate::{
+    audit::Actor,
     error::{Error, Result},
-    store::{Tx, Word, sql},
+    runs,
+    store::{Stored, Tx, Word, sql},
     web::{Body, Ctx, Json},
 };
 
@@ -26,11 +29,22 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
         return Err(Error::conflict("a later report has come already, or the sidecar has ended"));
     }
     sql!(
-        "UPDATE sidecars SET serial = ?, generation = ?, backlog = ?, problem = ?, last_contact_at = ? WHERE id = ?",
-        report.serial, report.generation, report.backlog, report.problem.as_deref().map(|problem| text::prefix(problem, 2000)), tx.now, sidecar.id,
+        "UPDATE sidecars SET serial = ?, generation = ?, backlog = ?, problem = ?, reported_usage_json = ?, last_contact_at = ? WHERE id = ?",
+        report.serial, report.generation, report.backlog, report.problem.as_deref().map(|problem| text::prefix(problem, 2000)), Stored(report.usage), tx.now, sidecar.id,
     )
     .run(&mut tx)
     .await?;
+    // Ending a standing run would hand the agent a fresh budget, so there only the proxy stops.
+    if report.is_blocked && !runs::run(&mut tx, &sidecar.run_id).await?.standing {
+        runs::end(
+            &mut tx,
+            Actor::of(&ctx),
+            &sidecar.run_id,
+            RunStatus::PolicyBlocked,
+            Some("a rule ended it"),
+        )
+        .await?;
+    }
     let (generation, mut pools) = pools::of_run(&mut tx, &sidecar.run_id).await?;
     pools.retain(|_| !report.is_last);
     let is_for =
@@ -39,8 +53,8 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
         report.holdings.iter().filter(|holding| !pools.iter().any(|pool| is_for(holding, pool)))
     {
         sql!(
-            "UPDATE escrow SET amount = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND amount > ?",
-            ended.claimed, ended.pool, ended.ends_at.unwrap_or(0), sidecar.id, ended.claimed,
+            "UPDATE escrow SET amount = ?, spent = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND amount >= ?",
+            ended.claimed, ended.claimed, ended.pool, ended.ends_at.unwrap_or(0), sidecar.id, ended.claimed,
         )
         .run(&mut tx)
         .await?;
@@ -79,20 +93,19 @@ async fn renew(
     let period_end = pool.ends_at.unwrap_or(0);
     let others: Others = sql!(
         "SELECT CAST(COALESCE(SUM(e.amount), 0) AS BIGINT) AS amount, COUNT(CASE WHEN s.state = 'live' AND s.last_contact_at >= ? THEN 1 END) AS live
-         FROM escrow e JOIN sidecars s ON s.id = e.sidecar_id WHERE e.pool = ? AND e.period_end = ? AND e.sidecar_id <> ?",
+         FROM escrow e LEFT JOIN sidecars s ON s.id = e.sidecar_id WHERE e.pool = ? AND e.period_end = ? AND e.sidecar_id <> ?",
         heard_since(), pool.id, period_end, sidecar_id,
     )
     .one(&mut *tx)
     .await?;
     let (ceiling, share) = slice(pool, &others, holding);
     sql!(
-        "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount) VALUES (?, ?, ?, ?, ?)
-         ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = excluded.amount",
+        "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent) VALUES (?, ?, ?, ?, ?, ?)
+         ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = excluded.amount, spent = excluded.spent",
         pool.id,
         period_end,
         sidecar_id,
-        Word(pool.measure),
-        ceiling,
+        Word(pool.measure), ceiling, holding.map_or(0, |holding| holding.spent.min(ceiling)),
     )
     .run(tx)
     .await
@@ -116,22 +129,27 @@ fn slice(pool: &Pool, others: &Others, holding: Option<&Holding>) -> (u64, u64) 
     (claimed.max(spent.min(LARGEST_POOL) + wanted), share)
 }
 
-/// A journal that has ended says what was spent, so the rest of each slice comes back.
-pub(super) async fn settle(tx: &mut Tx, sidecar_id: &str, journalled: &Usage) -> Result<()> {
-    for measure in [
-        Measure::ToolCalls,
-        Measure::Cost,
-        Measure::InputTokens,
-        Measure::OutputTokens,
-        Measure::TotalTokens,
-    ] {
-        let spent = journalled.of(measure);
+/// A journal that has ended says what was spent after the last report, so the rest of each slice
+/// comes back. What stays is folded into one row, or a pool would grow with every proxy it has had.
+pub(super) async fn settle(tx: &mut Tx, sidecar: &Row, journalled: &Usage) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Slice {
+        pool: String,
+        period_end: u64,
+        measure: Measure,
+        amount: u64,
+        spent: u64,
+    }
+    let slices = sql!("DELETE FROM escrow WHERE sidecar_id = ? RETURNING *", sidecar.id)
+        .all(&mut *tx)
+        .await?;
+    for Slice { pool, period_end, measure, amount, spent } in slices {
+        let since_report =
+            journalled.of(measure).saturating_sub(sidecar.reported_usage.of(measure));
         sql!(
-            "UPDATE escrow SET amount = ? WHERE sidecar_id = ? AND measure = ? AND amount > ?",
-            spent,
-            sidecar_id,
-            Word(measure),
-            spent
+            "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent) VALUES (?, ?, '', ?, ?, 0)
+             ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = escrow.amount + excluded.amount",
+            pool, period_end, Word(measure), amount.min(spent.saturating_add(since_report)),
         )
         .run(&mut *tx)
         .await?;

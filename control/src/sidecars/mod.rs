@@ -76,6 +76,7 @@ struct Row {
     shipped_hash: Digest,
     /// By its journal.
     usage: Usage,
+    reported_usage: Usage,
 }
 
 async fn row<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Row> {

@@ -6,7 +6,7 @@ use ferrule_api::{
     id,
     registry::{Prompts, Servers, Tools},
 };
-use ferrule_engine::{Effect, Label, Level, Method, Usage, chain::Record, text};
+use ferrule_engine::{Effect, Label, Lease, Level, Method, Usage, chain::Record, text};
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
@@ -47,6 +47,12 @@ struct Decision {
     reason_code: String,
     message: String,
     findings: Vec<Finding>,
+    matched: Vec<Matched>,
+}
+
+#[derive(Deserialize)]
+struct Matched {
+    id: String,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -89,7 +95,7 @@ impl<'a> Batch<'a> {
     /// The agent and the run are those that the sidecar attached to, whatever a record says.
     pub(super) async fn take(&mut self, tx: &mut Tx, record: &Record<'_>) -> Result<()> {
         let details: &RawValue = serde_json::from_str(record.text)
-            .map_err(|_| Error::invalid(format!("record {} is not JSON", record.link.seq)))?;
+            .map_err(|_| Error::bad_request(format!("record {} is not JSON", record.link.seq)))?;
         // A record from a newer proxy is kept even if its fields are not understood.
         let mut body: Body<'_> = serde_json::from_str(record.text).unwrap_or_default();
         body.tool.truncate(body.tool.floor_char_boundary(MAX_NAME_BYTES));
@@ -128,7 +134,9 @@ impl<'a> Batch<'a> {
         self.usage.combine(&body.charged, u64::saturating_add);
         self.usage.combine(&body.refunded, u64::saturating_sub);
         if let Some(decision) = body.decision.take().filter(|_| kind == "call") {
-            if self.run.decided(&decision.reason_code, &decision.message) {
+            let lacks_only_a_slice =
+                decision.matched.first().is_some_and(|verdict| verdict.id == Lease::SHORTAGE);
+            if !lacks_only_a_slice && self.run.decided(&decision.reason_code, &decision.message) {
                 let details = json!({"tool": body.tool, "message": decision.message});
                 tx.audit(
                     &Event::new(actor, BUDGET_EXCEEDED, &sidecar.run_id, &details)?
@@ -143,11 +151,15 @@ impl<'a> Batch<'a> {
                     body.tool.clone(),
                 ))
                 .or_default();
-            let refused = u64::from(decision.effect != Effect::Allow);
+            // A held call is counted when it is decided again.
+            let (calls, refused) = (
+                u64::from(decision.effect != Effect::Approve),
+                u64::from(decision.effect == Effect::Deny),
+            );
             add(
                 tally,
                 Tally {
-                    calls: 1,
+                    calls,
                     refused,
                     threats: decision.findings.len() as u64,
                     cost: body.charged.cost,
@@ -216,7 +228,7 @@ impl<'a> Batch<'a> {
         for (server, tally) in servers {
             registry::add_to_name::<Servers>(tx, server, tally).await?;
         }
-        if total.calls > 0 {
+        if !self.tallies.is_empty() {
             registry::add_to_agent(tx, &self.sidecar.agent_id, total).await?;
         }
         self.run.save(tx).await.map(|()| (self.usage, self.agent))

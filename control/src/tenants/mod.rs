@@ -170,7 +170,7 @@ async fn create(ctx: Ctx, Body(new): Body<NewTenant>) -> Result<Created<Tenant>>
     let (name, secret) = (checked_name(&new.name)?, auth::new_secret()?);
     let slug = checked_name(new.slug.as_deref().unwrap_or(name))?;
     if id::is_one_of("ten", slug) {
-        return Err(Error::invalid("a slug cannot look like a tenant's id"));
+        return Err(Error::bad_request("a slug cannot look like a tenant's id"));
     }
     let tenant = insert(&ctx.app, Actor::of(&ctx), name, slug, &secret).await?;
     let mut own = ctx.begin().await?;

@@ -101,7 +101,10 @@ async fn serve(
 ) -> Result<Response> {
     let (head, body) = request.into_parts();
     let caller = auth::identify(&app, &head.headers).await?;
-    app.rate_limiter.admit(&app, &caller, allowance).await?;
+    // Or a limit that was set too low could not be raised.
+    if !(caller.rules_all_tenants() && route.path.ends_with("/quotas")) {
+        app.rate_limiter.admit(&app, &caller, allowance).await?;
+    }
     if !route.roles.contains(&caller.role) {
         let roles: Vec<&str> = route.roles.iter().map(|role| role.name()).collect();
         return Err(Error::forbidden(format!(

@@ -48,7 +48,7 @@ impl<T: DeserializeOwned + JsonSchema + 'static, const MIB: usize> Input for Bod
             .map_err(|why| Error::bad_request(format!("the body cannot be read: {why}")))?;
         serde_json::from_slice(&body)
             .map(Self)
-            .map_err(|why| Error::invalid(redact::text(&why.to_string())))
+            .map_err(|why| Error::bad_request(redact::text(&why.to_string())))
     }
 
     fn body(schemas: &mut SchemaGenerator) -> Option<Value> {

@@ -12,10 +12,18 @@ use crate::{
     error::{Error, Result},
 };
 
-#[derive(Default)]
-pub(crate) struct RateLimiter(Mutex<(u64, HashMap<String, u64>)>);
+const SIDECAR_LIMIT: u32 = 600_000;
+
+pub(crate) struct RateLimiter {
+    default_limit: u32,
+    /// The minute, and its counts.
+    counts: Mutex<(u64, HashMap<String, u64>)>,
+}
 
 impl RateLimiter {
+    pub(crate) fn new(default_limit: u32) -> Self {
+        Self { default_limit, counts: Mutex::default() }
+    }
     pub(super) async fn admit(
         &self,
         app: &App,
@@ -23,10 +31,13 @@ impl RateLimiter {
         headers: &mut HeaderMap,
     ) -> Result<()> {
         let (class, limit) = match caller.role {
-            Role::Sidecar => ("sidecars", caller.quotas.sidecar_requests_per_minute),
-            _ => ("api", caller.quotas.requests_per_minute),
+            Role::Sidecar => (
+                "sidecars",
+                caller.quotas.sidecar_requests_per_minute.map_or(SIDECAR_LIMIT, u32::from),
+            ),
+            _ => ("api", caller.quotas.requests_per_minute.map_or(self.default_limit, u32::from)),
         };
-        let (limit, second) = (u64::from(limit.get()), ferrule_api::now() / 1000);
+        let (limit, second) = (u64::from(limit), ferrule_api::now() / 1000);
         let (minute, wait) = (second / 60, 60 - second % 60);
         let key = format!("ferrule:rate:{}:{class}:{minute}", caller.tenant_id);
         // Counted here as well, so that emptying or losing Redis lifts no limit on this replica.
@@ -44,7 +55,7 @@ impl RateLimiter {
     }
 
     fn count_here(&self, key: &str, minute: u64) -> u64 {
-        let (counted_minute, counts) = &mut *self.0.lock();
+        let (counted_minute, counts) = &mut *self.counts.lock();
         if std::mem::replace(counted_minute, minute) != minute {
             counts.clear();
         }

@@ -46,14 +46,14 @@ async fn create(ctx: Ctx, Body(new): Body<NewWebhook>) -> Result<Created<Webhook
         .parse::<http::Uri>()
         .ok()
         .filter(|uri| matches!(uri.scheme_str(), Some("http" | "https")));
-    let uri = uri.ok_or_else(|| Error::invalid("`url` must start with https:// or http://"))?;
+    let uri = uri.ok_or_else(|| Error::bad_request("`url` must start with https:// or http://"))?;
     // Other tenants must not reach into the network that control runs in. A name can still lead
     // there, but nothing inside holds a certificate for it.
     let is_public = destination::of(&new.url)
         .iter()
         .all(|host| matches!(host, destination::Host::Domain(_)) && !host.is_private());
     if !(ctx.caller.is_root || (is_public && uri.scheme_str() == Some("https"))) {
-        return Err(Error::invalid("`url` must be https:// and a public domain name"));
+        return Err(Error::bad_request("`url` must be https:// and a public domain name"));
     }
     let mut tx = ctx.begin().await?;
     if sql!("SELECT COUNT(*) AS value FROM webhooks WHERE tenant_id = ?", tx.tenant_id)

@@ -5,7 +5,7 @@ use crate::{
     AgentState, Decision, Millis, Policy, Reason, Run,
     decision::Verdict,
     policy::{Budget, Counts, Plan, Rate, Scope},
-    run::{End, Measure, Usage},
+    run::{End, Lease, Measure, Usage},
 };
 
 pub(super) const BUDGET: &str = "budget";
@@ -173,11 +173,19 @@ impl Policy {
 
 pub(super) fn short_lease(charge: &Usage, run: &Run, now: Millis) -> Option<Verdict> {
     let lease = run.leases.iter().flatten().find(|lease| !lease.covers(charge, now))?;
-    let message = format!(
-        "The budget ({}) is spent, or no more of it can be had right now. Stop and tell the user.",
-        lease.name
-    );
-    Some(Verdict::new(Reason::BudgetExceeded, BUDGET, lease.measure.key(), message))
+    let name = &lease.name;
+    let (id, message) = match lease.was_refused {
+        true => {
+            (lease.measure.key(), format!("The budget is spent: {name}. Stop and tell the user."))
+        }
+        false => (
+            Lease::SHORTAGE,
+            format!(
+                "This proxy's part of {name} is too small, and control has not granted more yet. Try again later, or tell the user."
+            ),
+        ),
+    };
+    Some(Verdict::new(Reason::BudgetExceeded, BUDGET, id, message))
 }
 
 fn counted(rate: &Rate, charge: &Usage) -> u64 {

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use serde_json::json;
+
 use super::{
     InjectionInResults, Label, Mode, SecretsInResults,
     airlock_file::{AirlockFile, Switches},
@@ -17,6 +19,10 @@ use crate::{
     document::Problem,
     run::{CENT, Cost, MAX_LOOP_THRESHOLD},
 };
+
+const MAX_SPEND_CENTS: u64 = 100;
+const SPEND_WINDOW_SECONDS: u32 = 10;
+const LOOP_THRESHOLD: usize = 3;
 
 pub(crate) struct Airlock {
     layers: Layers<Layer>,
@@ -104,9 +110,20 @@ impl Airlock {
                 (ToolKind::File, Patterns::compile(&file.tools.file)?),
             ],
             only_targets: exfiltration.target_tools.is_some(),
-            max_spend: velocity.max_cost_cents.as_ref().map_or(Ok(100 * CENT), limits::cost)?,
-            spend_window: seconds(velocity.window_seconds.as_ref(), 10.0, 0.1..=86_400.0)?,
-            loop_threshold: within(velocity.loop_threshold.as_ref(), 3, 2..=MAX_LOOP_THRESHOLD)?,
+            max_spend: velocity
+                .max_cost_cents
+                .as_ref()
+                .map_or(Ok(MAX_SPEND_CENTS * CENT), limits::cost)?,
+            spend_window: seconds(
+                velocity.window_seconds.as_ref(),
+                SPEND_WINDOW_SECONDS.into(),
+                0.1..=86_400.0,
+            )?,
+            loop_threshold: within(
+                velocity.loop_threshold.as_ref(),
+                LOOP_THRESHOLD,
+                2..=MAX_LOOP_THRESHOLD,
+            )?,
             allowed: exfiltration.allowed_domains.as_ref().map(Places::compile).transpose()?,
             blocked: Places::compile(&exfiltration.blocked_domains)?,
             excepted: Places::compile(&exfiltration.allowed_addresses)?,
@@ -218,5 +235,21 @@ impl Places {
 
     pub(crate) fn domain_of(&self, host: &Host) -> Option<&str> {
         self.domains.iter().map(String::as_str).find(|domain| host.is_within(domain))
+    }
+}
+
+impl super::Policy {
+    /// The main keys of an `airlock` section, with the values that they have when left out.
+    pub fn airlock_defaults() -> serde_json::Map<String, serde_json::Value> {
+        let velocity = json!({"enabled": true, "max_cost_cents": MAX_SPEND_CENTS, "window_seconds": SPEND_WINDOW_SECONDS, "loop_threshold": LOOP_THRESHOLD});
+        let exfiltration =
+            json!({"enabled": true, "block_ip_addresses": true, "block_private_networks": true});
+        let keys = [
+            ("mode", json!("shadow")),
+            ("rce", json!({"enabled": true})),
+            ("velocity", velocity),
+            ("exfiltration", exfiltration),
+        ];
+        keys.into_iter().map(|(key, value)| (key.into(), value)).collect()
     }
 }

@@ -34,7 +34,7 @@ pub enum Measure {
     WallTime,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Usage {
     #[serde(skip_serializing_if = "is_zero")]
@@ -54,7 +54,7 @@ fn is_zero(amount: &u64) -> bool {
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Account {
-    usage: Usage,
+    pub(super) usage: Usage,
     first_call: Option<Millis>,
     /// A clock that is set back does not reopen a period, since only passing this ends it.
     pub(crate) ends: Millis,

@@ -16,10 +16,15 @@ pub struct Lease {
     pub ends_at: Option<Millis>,
     /// What a call lacked, for whoever renews the lease.
     pub needed: u64,
+    /// Whether more was asked for and the budget had none.
+    pub was_refused: bool,
     pub first_spent_at: Option<Millis>,
 }
 
 impl Lease {
+    /// The id of the verdict on a call that lacks a slice of a budget which may not be spent.
+    pub const SHORTAGE: &str = "slice";
+
     pub fn empty(pool: String, name: String, measure: Measure, ends_at: Option<Millis>) -> Self {
         Self {
             pool,
@@ -30,6 +35,7 @@ impl Lease {
             share: 0,
             ends_at,
             needed: 0,
+            was_refused: false,
             first_spent_at: None,
         }
     }
@@ -38,16 +44,11 @@ impl Lease {
         self.needed > 0 || self.ceiling.saturating_sub(self.spent) < self.share.div_ceil(2)
     }
 
-    fn left(&self, now: Millis) -> u64 {
-        if self.ends_at.is_some_and(|end| now >= end) {
-            0
-        } else {
-            self.ceiling.saturating_sub(self.spent)
-        }
-    }
-
+    /// A result may still be charged to the period in which its call began.
     pub(crate) fn covers(&self, charge: &Usage, now: Millis) -> bool {
-        charge.needs(self.measure) <= self.left(now)
+        let is_over = charge.tool_calls > 0 && self.ends_at.is_some_and(|end| now >= end);
+        charge.needs(self.measure)
+            <= if is_over { 0 } else { self.ceiling.saturating_sub(self.spent) }
     }
 
     pub(crate) fn note_shortage(&mut self, charge: &Usage, now: Millis) {

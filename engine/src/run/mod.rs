@@ -76,6 +76,14 @@ impl Run {
         self.labels.iter_mut().skip(label as usize).take(1).for_each(|held| *held = true);
     }
 
+    pub fn usage(&self) -> Usage {
+        self.accounts.lifetime().usage
+    }
+
+    pub fn is_ended_by_rule(&self) -> bool {
+        matches!(self.ended, Some(End::Rule(_)))
+    }
+
     pub fn labels(&self) -> Vec<Label> {
         [Label::Untrusted, Label::Private].into_iter().filter(|label| self.holds(*label)).collect()
     }
@@ -89,7 +97,7 @@ impl Run {
 
     /// A rule's end is final; a budget's gives way to the next.
     pub(crate) fn end(&mut self, end: End) {
-        if !matches!(self.ended, Some(End::Rule(_))) {
+        if !self.is_ended_by_rule() {
             self.ended = Some(end);
         }
     }

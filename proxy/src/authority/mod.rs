@@ -231,7 +231,7 @@ impl Authority {
 
 impl State<'_> {
     pub(crate) fn save(self) -> Result<(), Error> {
-        self.control.inspect(|control| control.renew_if_low(&self.run));
+        self.control.inspect(|control| control.report_if_due(&self.run));
         self.page?.map_or(Ok(()), |page| page.save(self.agent))
     }
 }

@@ -33,7 +33,7 @@ impl Gate {
             self.follow_pins();
             let Some(reload) = reload else { continue };
             match &reload {
-                Reload::Loaded(policy) => note!("reloaded the policy ({:.12})", policy.hash()),
+                Reload::Loaded(policy) => note!("loaded the policy ({:.12})", policy.hash()),
                 Reload::Failed(why) => {
                     log::block(&format!("ferrule: the old policy stays in force, since {why}"))
                 }

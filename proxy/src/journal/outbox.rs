@@ -45,10 +45,7 @@ impl Outbox {
     pub(super) fn abandoned(root: &Path) -> io::Result<Vec<(Self, Destination)>> {
         let mut found = Vec::new();
         for stream in Stream::all(root)? {
-            let text = if_present(fs::read(stream.folder.join(DESTINATION)))?;
-            let destination =
-                text.and_then(|text| serde_json::from_slice::<Destination>(&text).ok());
-            if let Some(destination) = destination.filter(|it| it.version == VERSION)
+            if let Some(destination) = destination_of(&stream)?
                 && !stream.is_live()?
             {
                 found.push((Self::of(stream), destination));
@@ -120,6 +117,13 @@ impl Outbox {
             if_present(fs::remove_file(self.stream.folder.join(name))).map(drop)
         })
     }
+}
+
+pub(super) fn destination_of(stream: &Stream) -> io::Result<Option<Destination>> {
+    let text = if_present(fs::read(stream.folder.join(DESTINATION)))?;
+    Ok(text
+        .and_then(|text| serde_json::from_slice::<Destination>(&text).ok())
+        .filter(|it| it.version == VERSION))
 }
 
 /// The last record that pruning may remove.

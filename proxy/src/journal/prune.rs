@@ -9,7 +9,10 @@ use std::{
 
 use ferrule_engine::chain::{Link, Record};
 
-use super::layout::{LOCK, PRUNED, Segment, Stream, if_present};
+use super::{
+    layout::{LOCK, PRUNED, Segment, Stream, if_present},
+    outbox,
+};
 use ferrule_api::home::private_file;
 
 /// What a stream's two checkpoints may take.
@@ -18,7 +21,7 @@ const MAX_ANCHOR_BYTES: u64 = 1024;
 
 pub(super) enum Pruned {
     Done,
-    /// What control has not taken yet leaves no room.
+    /// There is no room, and that is mostly for what control has not taken of this agent's.
     Full,
     /// Another process is pruning, verifying or exporting.
     Later,
@@ -37,7 +40,11 @@ struct Closed<'a> {
     written: SystemTime,
 }
 
-pub(super) fn prune(root: &Path, max_bytes: u64) -> io::Result<Pruned> {
+pub(super) fn prune(
+    root: &Path,
+    max_bytes: u64,
+    shipping_agent: Option<&str>,
+) -> io::Result<Pruned> {
     let Some(lock) = if_present(private_file().create(true).open(root.join(LOCK)))? else {
         return Ok(Pruned::Done);
     };
@@ -48,9 +55,15 @@ pub(super) fn prune(root: &Path, max_bytes: u64) -> io::Result<Pruned> {
     }
     let streams = Stream::all(root)?;
     let mut closed = Vec::new();
-    let mut total = 0;
+    let (mut total, mut own_backlog) = (0, 0);
     for stream in &streams {
-        total += measure(stream, &mut closed)?;
+        let (bytes, backlog) = measure(stream, &mut closed)?;
+        total += bytes;
+        if backlog > 0
+            && outbox::destination_of(stream)?.is_some_and(|it| Some(&*it.agent) == shipping_agent)
+        {
+            own_backlog += backlog;
+        }
     }
     closed.sort_by_key(|closed| closed.written);
     for oldest in closed {
@@ -59,15 +72,16 @@ pub(super) fn prune(root: &Path, max_bytes: u64) -> io::Result<Pruned> {
         }
         total = total.saturating_sub(remove(&oldest)?);
     }
-    Ok(if total > max_bytes { Pruned::Full } else { Pruned::Done })
+    Ok(if total > max_bytes && own_backlog > max_bytes / 2 { Pruned::Full } else { Pruned::Done })
 }
 
-/// Returns the stream's size, and adds the segments that nobody writes any more to `closed`.
-fn measure<'a>(stream: &'a Stream, closed: &mut Vec<Closed<'a>>) -> io::Result<u64> {
+/// Returns the stream's size. Of the segments that nobody writes any more, those that may go are
+/// added to `closed`, and the size of those that await shipping is returned too.
+fn measure<'a>(stream: &'a Stream, closed: &mut Vec<Closed<'a>>) -> io::Result<(u64, u64)> {
     // Asked first: a stream that has ended by now starts no segment after the listing.
     let live = stream.is_live()?;
-    let prunable = super::outbox::prunable_up_to(stream)?;
-    let mut total = CHECKPOINT_BYTES;
+    let prunable = outbox::prunable_up_to(stream)?;
+    let (mut total, mut backlog) = (CHECKPOINT_BYTES, 0);
     let mut written = SystemTime::UNIX_EPOCH;
     let mut segments = stream.segments()?.into_iter().peekable();
     while let Some(segment) = segments.next() {
@@ -80,9 +94,11 @@ fn measure<'a>(stream: &'a Stream, closed: &mut Vec<Closed<'a>>) -> io::Result<u
             next.first_seq.saturating_sub(1) <= prunable
         }) {
             closed.push(Closed { stream, segment, next, bytes: file.len(), written });
+        } else if next.is_some() || !live {
+            backlog += file.len();
         }
     }
-    Ok(total)
+    Ok((total, backlog))
 }
 
 /// Returns how many bytes were freed.

@@ -54,6 +54,7 @@ impl Upkeep {
 
 fn run(writer: &Mutex<Writer>, wakes: &Receiver<()>, root: &Path, max_bytes: u64) {
     let (mut synced_seq, mut synced_segment) = (0, 0);
+    let shipping_agent = lock(writer).destination.as_ref().map(|it| it.agent.clone());
     let mut prune_due = true;
     let mut last_round = false;
     while !last_round {
@@ -72,14 +73,18 @@ fn run(writer: &Mutex<Writer>, wakes: &Receiver<()>, root: &Path, max_bytes: u64
             }
         }
         if prune_due {
-            let pruned = prune(root, max_bytes).inspect_err(|cause| {
+            let pruned = prune(root, max_bytes, shipping_agent.as_deref()).inspect_err(|cause| {
                 let root = root.display();
                 let _ =
                     writeln!(io::stderr(), "ferrule: cannot prune the journal at {root}: {cause}");
             });
             prune_due = match pruned {
                 Ok(Pruned::Later) => true,
-                pruned => lock(writer).set_full(matches!(pruned, Ok(Pruned::Full))),
+                pruned => {
+                    let is_full = matches!(pruned, Ok(Pruned::Full));
+                    lock(writer).is_full = is_full;
+                    is_full
+                }
             };
         }
     }

@@ -31,8 +31,8 @@ pub(super) struct Writer {
     bytes_since_upkeep: u64,
     sync_failure: Option<String>,
     closed: bool,
-    destination: Option<Destination>,
-    is_full: bool,
+    pub(super) destination: Option<Destination>,
+    pub(super) is_full: bool,
 }
 
 /// How far a stream has been written. Every segment before `file` is already on disk.
@@ -146,12 +146,6 @@ impl Writer {
     pub(super) fn take_wish_for_upkeep(&mut self) -> bool {
         self.bytes_since_upkeep >= self.segment_bytes / 4
             && mem::take(&mut self.bytes_since_upkeep) > 0
-    }
-
-    /// Returns whether it now is. Only a stream that is shipped can be.
-    pub(super) fn set_full(&mut self, is_full: bool) -> bool {
-        self.is_full = is_full && self.destination.is_some();
-        self.is_full
     }
 
     pub(super) fn last_seq(&self) -> u64 {

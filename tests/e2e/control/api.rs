@@ -50,15 +50,15 @@ fn bad_requests_say_what_is_wrong(db: Db) {
         ("GET /v1/runs/%00", Value::Null, 404, "no such run"),
         ("GET /v1/nothing", Value::Null, 404, ""),
         ("POST /v1/runs", json!({"agent_id": "nobody"}), 404, "ferrule apply"),
-        ("POST /v1/api-keys", json!({"role": "sidecar"}), 422, "agent"),
+        ("POST /v1/api-keys", json!({"role": "sidecar"}), 400, "agent"),
         (
             "POST /v1/registry/agents",
             json!({"name": "a", "alowed_tools": []}),
-            422,
+            400,
             "allowed_tools",
         ),
-        ("POST /v1/registry/agents", json!({"name": "a", "policy": "none"}), 422, "no policy"),
-        ("PUT /v1/security/config", json!({"mode": "loud"}), 422, "enforce"),
+        ("POST /v1/registry/agents", json!({"name": "a", "policy": "none"}), 400, "no policy"),
+        ("PUT /v1/security/config", json!({"mode": "loud"}), 400, "enforce"),
         ("POST /v1/workspaces", large, 413, "limit"),
         ("POST /v1/workspaces", json!({"name": "default"}), 409, ""),
     ] {
@@ -95,7 +95,19 @@ fn versions_are_immutable_and_a_stale_update_conflicts(db: Db) {
         admin.get("/v1/registry/agents/bot/versions")["versions"][1]["spec"]["allowed_tools"],
         json!(["echo"])
     );
-    admin.ok("PUT /v1/security/config", json!({"mode": "enforce", "version": 1}));
+    admin.ok("POST /v1/registry/agents/bot/versions", json!({"version": "1.2.3", "model": "m"}));
+    admin.ok(
+        "POST /v1/policies",
+        json!({"name": "p", "allowlist": {"allowed": ["a", "b"], "denied": ["c"]}}),
+    );
+    let narrowed = admin.ok("PATCH /v1/policies/p", json!({"allowed_tools": ["a"]}));
+    assert_eq!(narrowed["spec"], json!({"allowed_tools": ["a"], "denied_tools": ["c"]}));
+    let shown = admin.ok("PUT /v1/security/config", json!({"mode": "enforce", "version": 1}));
+    assert_eq!(
+        (text(&shown["previous_mode"]), &shown["velocity"]["loop_threshold"]),
+        ("shadow".into(), &json!(3))
+    );
+    assert_eq!(shown["overrides"], json!({"mode": "enforce"}));
     assert_eq!(
         admin.ask("PUT /v1/security/config", json!({"mode": "shadow", "version": 1})).0,
         409
@@ -128,6 +140,8 @@ fn quotas_and_rate_limits_bind(db: Db) {
         refused.head
     );
     control.proxy(&key).allowed("echo", "{}");
+    admin.ok("PUT /v1/tenants/default/quotas", json!({}));
+    admin.get("/v1/runs");
 }
 
 fn events_resume_across_a_restart(db: Db) {
@@ -160,7 +174,7 @@ fn a_proxys_calls_are_steps_stats_and_threats(db: Db) {
     let run = &admin.get("/v1/runs")["runs"][0];
     assert_eq!(
         (&run["tool_calls"], &run["cost_cents"], &run["threat_count"]),
-        (&json!(1), &json!(2.0), &json!(1))
+        (&json!(1), &json!(2), &json!(1))
     );
     assert_eq!(
         (&run["forecast"]["linear_cost_cents"], &run["budget_breach_projected"]),

@@ -35,6 +35,18 @@ fn a_verdict_releases_the_held_call(db: Db) {
     control.run(&format!("approval reject {} --reason Tomorrow", text(&pending()["id"]))).ok();
     assert!(rig.client.next().contains("rejected this call: Tomorrow"));
     rig.assert_clear();
+    control.audited("tool.completed", 2);
+    let steps = control.json_lines(&format!("run logs {}", text(&request["run_id"])));
+    assert_eq!(
+        steps.iter().map(|step| text(&step["status"])).collect::<Vec<_>>(),
+        ["skipped", "completed", "skipped", "skipped", "completed"]
+    );
+    assert_eq!(control.admin().get("/v1/registry/agents/bot/stats")["calls"], 3);
+    assert_eq!(
+        control.admin().get("/v1/approvals?status=approved")["approvals"][0]["id"],
+        request["id"]
+    );
+    assert_eq!(control.audited("tool.denied", 1)["entries"][0]["resource_id"], "publish");
 }
 
 fn an_approval_is_used_once_across_proxies_and_restarts(db: Db) {

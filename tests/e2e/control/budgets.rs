@@ -12,6 +12,7 @@ on_each_database!(
     only_a_key_that_may_start_runs_gets_a_fresh_budget,
     a_child_draws_on_its_parent_and_inherits_its_labels,
     a_tenants_quota_and_a_lowered_limit_bind,
+    what_was_used_before_a_budget_began_is_not_held_against_it,
 );
 
 /// How many calls run before the budget refuses one.
@@ -159,4 +160,26 @@ fn a_tenants_quota_and_a_lowered_limit_bind(db: Db) {
     control.apply(&policy(10));
     until(&mut rig, "v10", None);
     assert_eq!(spend(&mut rig), 2);
+}
+
+fn what_was_used_before_a_budget_began_is_not_held_against_it(db: Db) {
+    let control = Control::start(db);
+    let key = control.bot(ECHO);
+    let mut lost = control.proxy(&key);
+    (0..20).for_each(|n| lost.allowed("echo", &format!(r#"{{"n":{n}}}"#)));
+    control.apply("allowed_tools: [echo, new]\nbudget: {max_tool_calls: 40}");
+    until(&mut lost, "new", None);
+    control.kill();
+    assert_eq!(spend(&mut lost), 4);
+    let home = lost.home.clone();
+    drop(lost);
+    control.revive();
+    let mut successor = control.setup(&key).home(&home).start();
+    control.audited("sidecar.interrupted", 1);
+    assert_eq!(
+        control.admin().get("/v1/audit?action=budget.exceeded")["total"],
+        0,
+        "a slice ran out, and not the budget"
+    );
+    assert_eq!(spend(&mut successor), 35);
 }

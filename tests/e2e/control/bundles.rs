@@ -10,6 +10,8 @@ on_each_database!(
     a_pause_and_a_cancel_stop_calls,
     the_cached_bundle_holds_until_it_is_stale,
     an_old_bundle_and_an_unknown_signer_are_refused,
+    a_rule_ends_the_run_for_all_its_proxies,
+    a_restarted_proxy_keeps_its_run,
 );
 
 fn a_change_is_pushed_and_the_client_is_told(db: Db) {
@@ -122,5 +124,67 @@ fn an_old_bundle_and_an_unknown_signer_are_refused(db: Db) {
         "echo",
         "{}",
         "policy_unavailable",
+    );
+}
+
+fn a_rule_ends_the_run_for_all_its_proxies(db: Db) {
+    let control = Control::start(db);
+    let key = control.bot(
+        "allowed_tools: [echo]\nrules: [{id: trap, tools: [erase], effect: deny, end_run: true}]",
+    );
+    let id = text(&control.json_lines("run create --agent bot")[0]["id"]);
+    let [mut one, mut other] = [(); 2].map(|()| control.setup(&key).args(&["--run", &id]).start());
+    one.refused("erase", "{}", "rule_denied");
+    until(&mut other, "echo", Some("run_ended"));
+    assert_eq!(control.json_lines(&format!("run status {id}"))[0]["status"], "policy_blocked");
+}
+
+fn a_restarted_proxy_keeps_its_run(db: Db) {
+    let control = Control::start(db);
+    control.apply(ECHO);
+    let key =
+        control.admin().key(json!({"role": "sidecar", "agent": "bot", "may_start_runs": true}));
+    let (id, home) =
+        (ferrule_api::id::new("run").unwrap(), std::sync::Arc::new(crate::support::Home::new()));
+    let start = || control.setup(&key).home(&home).args(&["--run", &id]).start();
+    drop(start());
+    let _successor = start();
+    control.audited("sidecar.interrupted", 1);
+    assert_eq!(control.json_lines(&format!("run status {id}"))[0]["status"], "running");
+}
+
+#[test]
+fn labels_and_a_cancellation_outlast_a_crash_while_control_hangs() {
+    let control = Control::start(Db::Sqlite);
+    let key = control.bot("allowed_tools: [echo, fetch]\nrules: [{id: t, when: \"'untrusted' in run.labels\", effect: deny}]\nairlock: {flow: {untrusted: [fetch]}}");
+    let id = text(&control.json_lines("run create --agent bot")[0]["id"]);
+    let (mut labelled, mut cancelled) =
+        (control.proxy(&key), control.setup(&key).args(&["--run", &id]).start());
+    control.run(&format!("run cancel {id}")).ok();
+    until(&mut cancelled, "echo", Some("run_ended"));
+    control.process.lock().unwrap().as_ref().unwrap().signal(rustix::process::Signal::STOP);
+    labelled.allowed("fetch", "{}");
+
+    crate::support::each(
+        [
+            (labelled, vec![], r#"["untrusted"]"#, "rule_denied"),
+            (cancelled, vec!["--run", &id], r#""run_ended":true"#, "run_ended"),
+        ]
+        .map(|(rig, words, cached, reason)| {
+            let is_cached = |file: &std::path::PathBuf| {
+                file.parent().unwrap().ends_with("bundles")
+                    && std::fs::read_to_string(file).is_ok_and(|text| text.contains(cached))
+            };
+            wait::until("the cache", || {
+                rig.home
+                    .state_files()
+                    .iter()
+                    .any(|file| file.extension().is_some() && is_cached(file))
+            });
+            (rig.home.clone(), words, reason)
+        }),
+        |(home, words, reason)| {
+            drop(control.setup(&key).home(&home).args(&words).start().refused("echo", "{}", reason))
+        },
     );
 }

@@ -48,5 +48,5 @@ fn approvals_threats_and_spent_budgets_are_announced_signed_and_retried(db: Db) 
     let other = control.with_key(&text(
         &control.admin().ok("POST /v1/tenants", json!({"name": "other"}))["admin_key"],
     ));
-    assert_eq!(other.ask("POST /v1/webhooks", json!({"url": plain.url})).0, 422);
+    assert_eq!(other.ask("POST /v1/webhooks", json!({"url": plain.url})).0, 400);
 }

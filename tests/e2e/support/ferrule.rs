@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use super::{Front, Process, Ran, message, run, wait};
 
 /// A scratch folder, with a `FERRULE_HOME` inside it.
+#[derive(Debug)]
 pub(crate) struct Home(TempDir);
 
 impl Home {

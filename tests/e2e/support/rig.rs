@@ -189,7 +189,7 @@ impl Rig {
     pub(crate) fn edit_policy(&self, policy: &str) {
         let reloads = || {
             let stderr = self.proxy.process.stderr();
-            stderr.matches("reloaded the policy").count() + stderr.matches("old policy").count()
+            stderr.matches("loaded the policy").count() + stderr.matches("old policy").count()
         };
         let before = reloads();
         self.home.write("policy.yaml", policy);

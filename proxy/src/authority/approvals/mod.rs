@@ -90,7 +90,7 @@ impl Inbox {
             return Err(Error::NotPending { id: approval.id, status: approval.status.name() });
         }
         approval.status = if verdict.approved { Status::Approved } else { Status::Rejected };
-        approval.resolved_by = Some(by.into());
+        (approval.resolved_by, approval.resolved_at) = (Some(by.into()), Some(Timestamp::now()));
         approval.resolution_note = verdict.note.map(|note| redact::text(&note).into_owned());
         record(&approval).map_err(Error::Refused)?;
         store::write(&self.path(&approval), &approval)?;
@@ -149,6 +149,7 @@ impl Inbox {
             expires_at: now.saturating_add(petition.lasts).unwrap_or(now),
             arguments: None,
             resolved_by: None,
+            resolved_at: None,
             resolution_note: None,
         };
         seal::write(

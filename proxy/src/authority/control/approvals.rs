@@ -20,6 +20,7 @@ use crate::{
 };
 
 const CLAIM_WAIT: Duration = Duration::from_secs(10);
+const GIVE_BACK_WAIT: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(250);
 const MAX_UNANSWERED: usize = 1024;
 
@@ -101,8 +102,17 @@ impl Link {
     async fn give_back(&self, Claimed { approval, claim_id }: Claimed) {
         if approval.status == Status::Approved {
             let path = self.path(&format!("approvals/{}/give-back", approval.id));
-            if let Err(error) = self.client.post::<Approval>(&path, &GiveBack { claim_id }).await {
-                note!("{} was not used, but must be asked for again: {error}", approval.id);
+            let given = GiveBack { claim_id };
+            let returned = async {
+                while self.client.post::<Approval>(&path, &given).await.is_err() {
+                    sleep(4 * RETRY).await;
+                }
+            };
+            if timeout(GIVE_BACK_WAIT, returned).await.is_err() {
+                note!(
+                    "{} was not used, but control could not be told; it must be asked for again",
+                    approval.id
+                );
             }
         }
     }

@@ -21,6 +21,7 @@ use crate::{authority::policy_file::Reload, log::note};
 const SILENCE: Duration = Duration::from_secs(2 * HEARTBEAT.as_secs() + 2);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
+const LOOK_EVERY: Duration = Duration::from_millis(200);
 const KEEP_EVERY: Duration = Duration::from_secs(60);
 
 impl Link {
@@ -40,7 +41,7 @@ impl Link {
     }
 
     pub(super) async fn follow(&self) {
-        let (mut pause, mut last_trouble) = (FIRST_RETRY, None);
+        let (mut pause, mut last_trouble, mut is_first_try) = (FIRST_RETRY, None, true);
         loop {
             let ended = self.attach_and_watch(&mut last_trouble).await;
             self.standing.lock().is_current = false;
@@ -55,14 +56,15 @@ impl Link {
                     status.is_client_error() && status != StatusCode::TOO_MANY_REQUESTS
                 });
                 if self.run_id.get().is_none() {
-                    self.resume_cached_run(None);
                     let _ = self.first_contact.try_send(if is_final {
-                        Err(format!("control refuses this proxy: {error}"))
+                        Err(format!("control refuses this proxy: {error}; `ferrule key create --role sidecar --agent {}` makes a key for it", self.destination.agent))
                     } else {
                         Ok(())
                     });
                 }
-                if last_trouble.replace(error.status()) != Some(error.status()) {
+                let ends_the_proxy = is_final && self.run_id.get().is_none() && is_first_try;
+                is_first_try = false;
+                if !ends_the_proxy && last_trouble.replace(error.status()) != Some(error.status()) {
                     note!("{error}; trying again");
                 }
             }
@@ -105,7 +107,7 @@ impl Link {
         }
 
         let mut lines = self.client.lines(&self.path("watch"), &()).await?;
-        let mut kept = (Instant::now(), self.run.lock().labels());
+
         while let Some(line) = lines.next(SILENCE).await? {
             if !line.is_empty() {
                 self.take_view(
@@ -113,23 +115,33 @@ impl Link {
                         .map_err(|error| Error::Unreadable(error.to_string()))?,
                 );
             }
-            let keep_every = {
-                let mut standing = self.standing.lock();
-                if standing.is_current {
-                    standing.confirmed_at = now();
-                }
-                KEEP_EVERY.min(standing.policy.max_staleness() / 4)
-            };
-            let labels = self.run.lock().labels();
-            if kept.0.elapsed() > keep_every || kept.1 != labels {
-                self.keep_standing();
-                kept = (Instant::now(), labels);
+            let mut standing = self.standing.lock();
+            if standing.is_current {
+                standing.confirmed_at = now();
             }
         }
         Ok(())
     }
 
-    fn resume_cached_run(&self, attached: Option<&str>) {
+    /// Also with control down, when the cache is all that carries a new label over a crash.
+    pub(super) async fn keep_cache_fresh(&self) {
+        let (mut kept_at, mut kept_labels) = (Instant::now(), Vec::new());
+        loop {
+            tokio::time::sleep(LOOK_EVERY).await;
+            let is_due = {
+                let standing = self.standing.lock();
+                standing.is_current
+                    && kept_at.elapsed() > KEEP_EVERY.min(standing.policy.max_staleness() / 4)
+            };
+            let labels = self.run.lock().labels();
+            if is_due || labels != kept_labels {
+                self.keep_standing();
+                (kept_at, kept_labels) = (Instant::now(), labels);
+            }
+        }
+    }
+
+    pub(super) fn resume_cached_run(&self, attached: Option<&str>) {
         let Ok(Some(cached)) = self.cache.read() else { return };
         let is_same = |run: &String| {
             attached.map_or(cached.named_run == self.destination.run, |attached| attached == run)
@@ -173,6 +185,7 @@ impl Link {
         let Some(next) = self.standing.lock().verify(view, &self.destination.agent)? else {
             return Ok(());
         };
+        self.standing.lock().note_pause(&next.bundle);
         let policy = compile(&next.bundle.policy)?;
         if self.standing.lock().policy.limits() != policy.limits() {
             self.await_grants_of(next.bundle.generation);

@@ -1,7 +1,10 @@
 //! Renewing slices of budget. A ceiling is lowered here before control hears of it, and raised only
 //! after control has set the amount aside, so no lost message lets two proxies spend the same unit.
 
-use std::{sync::atomic::Ordering, time::Duration};
+use std::{
+    sync::atomic::{AtomicBool, Ordering},
+    time::Duration,
+};
 
 use ferrule_api::{
     Error, now,
@@ -26,6 +29,7 @@ const LONGEST_TOP_UP: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub(super) struct Books {
     pub(super) wanted: Notify,
+    knows_of_end: AtomicBool,
     /// Never locked before the run.
     entries: Mutex<Entries>,
     /// The serial of the last report that has ended, and whether asking again could bring more.
@@ -42,8 +46,10 @@ struct Entries {
 }
 
 impl Control {
-    pub(in crate::authority) fn renew_if_low(&self, run: &Run) {
-        if run.leases.iter().flatten().any(Lease::is_low) {
+    pub(in crate::authority) fn report_if_due(&self, run: &Run) {
+        let has_just_ended =
+            run.is_ended_by_rule() && !self.link.books.knows_of_end.swap(true, Ordering::Relaxed);
+        if has_just_ended || run.leases.iter().flatten().any(Lease::is_low) {
             self.link.books.wanted.notify_one();
         }
     }
@@ -84,7 +90,7 @@ impl Link {
         if !leases.iter().any(is_stand_in) {
             leases.push(Lease::empty(
                 String::new(),
-                "which control has yet to grant".into(),
+                "the run's budget".into(),
                 Measure::ToolCalls,
                 None,
             ));
@@ -122,17 +128,21 @@ impl Link {
             let standing = self.standing.lock();
             (standing.generation(), standing.problem.clone())
         };
-        let (serial, holdings) = {
+        let (usage, is_blocked, serial, holdings) = {
             let (mut run, mut entries) = (self.run.lock(), self.books.entries.lock());
             entries.serial += 1;
+            let (usage, is_blocked) = (run.usage(), run.is_ended_by_rule());
             let leases = run.leases.iter_mut().flatten().filter(|lease| !is_stand_in(lease));
             (
+                usage,
+                is_blocked,
                 entries.serial,
                 leases.chain(&mut entries.retired).map(|lease| holding(lease, is_last)).collect(),
             )
         };
         let backlog = self.journal.last_seq().saturating_sub(self.shipped.load(Ordering::Relaxed));
-        let report = Report { serial, generation, backlog, problem, holdings, is_last };
+        let report =
+            Report { serial, generation, backlog, problem, usage, holdings, is_blocked, is_last };
         let grants = timeout(REPORT_WAIT, self.client.post(&self.path("report"), &report)).await;
         let grants = grants
             .map_err(|_| Error::Unreachable(format!("no answer within {REPORT_WAIT:?}")))??;
@@ -148,23 +158,27 @@ impl Link {
         let mut needs_met = true;
         for grant in grants {
             let is_same = |pool: &str, ends_at| (pool, ends_at) == (&*grant.pool, grant.ends_at);
-            let needed = told
+            let (needed, told_spent) = told
                 .iter()
                 .find(|told| is_same(&told.pool, told.ends_at))
-                .map_or(0, |told| told.needed);
-            let told_spent = told
-                .iter()
-                .find(|told| is_same(&told.pool, told.ends_at))
-                .map_or(0, |told| told.spent);
+                .map_or((0, 0), |told| (told.needed, told.spent));
             let known = former.extract_if(.., |lease| is_same(&lease.pool, lease.ends_at)).next();
             let lease = known.unwrap_or_else(|| {
                 Lease::empty(grant.pool, String::new(), grant.measure, grant.ends_at)
             });
             let ceiling = grant.ceiling.min(lease.spent.saturating_add(grant.share.max(needed)));
-            needs_met &= needed == 0
-                || (grant.ceiling.saturating_sub(told_spent) >= needed
-                    && grant.ends_at.is_none_or(|end| now < end));
-            leases.push(Lease { name: grant.name, ceiling, share: grant.share, ..lease });
+            let is_met = grant.ceiling.saturating_sub(told_spent) >= needed
+                && grant.ends_at.is_none_or(|end| now < end);
+            needs_met &= needed == 0 || is_met;
+            let was_refused =
+                if needed == 0 { lease.was_refused && grant.share == 0 } else { !is_met };
+            leases.push(Lease {
+                name: grant.name,
+                ceiling,
+                share: grant.share,
+                was_refused,
+                ..lease
+            });
         }
         for lease in former {
             match is_stand_in(&lease) {

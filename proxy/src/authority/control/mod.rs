@@ -105,6 +105,9 @@ impl Control {
         });
         let thread = Mutex::new(Some((stop, thread.map_err(|error| error.to_string())?)));
         contacted.recv_timeout(FIRST_CONTACT).unwrap_or(Ok(()))?;
+        if link.run_id.get().is_none() {
+            link.resume_cached_run(None);
+        }
         Ok(Self { link, runtime: handle, thread })
     }
 
@@ -136,7 +139,7 @@ impl Control {
 impl Link {
     async fn work_until(&self, stopped: oneshot::Receiver<()>) {
         tokio::select! {
-            _ = async { tokio::join!(self.follow(), self.keep_reporting(), self.keep_shipping(), self.adopt_abandoned()) } => {}
+            _ = async { tokio::join!(self.follow(), self.keep_cache_fresh(), self.keep_reporting(), self.keep_shipping(), self.adopt_abandoned()) } => {}
             _ = stopped => {}
         }
         self.keep_standing();

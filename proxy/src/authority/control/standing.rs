@@ -16,6 +16,8 @@ pub(super) struct Standing {
     pub(super) policy: Arc<Policy>,
     pub(super) in_force: Option<InForce>,
     trust_key: Option<String>,
+    /// The newest generation seen, and whether it pauses the agent.
+    pause: (u64, bool),
     pub(super) confirmed_at: Millis,
     /// Whether control is connected and vouches for the bundle.
     pub(super) is_current: bool,
@@ -40,6 +42,7 @@ impl Standing {
             policy: compile("allowed_tools: []")?,
             in_force: None,
             trust_key,
+            pause: (0, false),
             confirmed_at: 0,
             is_current: false,
             is_shut_out: false,
@@ -52,6 +55,11 @@ impl Standing {
 
     pub(super) fn generation(&self) -> u64 {
         self.in_force.as_ref().map_or(0, |in_force| in_force.bundle.generation)
+    }
+
+    /// A pause counts even if its bundle's policy is too new to compile.
+    pub(super) fn note_pause(&mut self, verified: &Bundle) {
+        self.pause = self.pause.max((verified.generation, verified.paused));
     }
 
     pub(super) fn halt(&self) -> Option<Halt> {
@@ -68,9 +76,7 @@ impl Standing {
             Some(_) if self.run_ended => {
                 halt(Reason::RunEnded, "the run has been cancelled or has ended")
             }
-            Some(in_force) if in_force.bundle.paused => {
-                halt(Reason::AgentPaused, "the agent is paused")
-            }
+            Some(_) if self.pause.1 => halt(Reason::AgentPaused, "the agent is paused"),
             Some(_) if !self.is_current && is_stale() => {
                 halt(Reason::PolicyUnavailable, "control has not confirmed the policy for too long")
             }
