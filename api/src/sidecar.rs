@@ -96,6 +96,8 @@ pub struct Grants {
     /// The bundle whose budgets these are.
     pub generation: u64,
     pub grants: Vec<Grant>,
+    /// When to report again, unless budget is needed sooner.
+    pub next_report_ms: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -217,7 +217,8 @@ CREATE TABLE threats (
 CREATE INDEX threats_by_tenant ON threats (tenant_id, id);
 CREATE INDEX threats_by_run ON threats (run_id, id);
 
--- `line` is the record; the other columns are there to find it by.
+-- `line` is the record; the other columns are there to find it by. Those after `seq` in an
+-- index let a list be counted without reading its rows.
 CREATE TABLE audit (
     tenant_id TEXT NOT NULL,
     seq BIGINT NOT NULL,
@@ -233,9 +234,9 @@ CREATE TABLE audit (
 );
 CREATE INDEX audit_by_action ON audit (tenant_id, action, seq);
 CREATE INDEX audit_by_resource ON audit (resource_id, seq);
-CREATE INDEX audit_by_agent ON audit (tenant_id, agent, seq) WHERE agent IS NOT NULL;
-CREATE INDEX audit_by_run ON audit (run_id, seq) WHERE run_id IS NOT NULL;
-CREATE INDEX audit_by_tool ON audit (tenant_id, tool, seq) WHERE tool IS NOT NULL;
+CREATE INDEX audit_by_agent ON audit (tenant_id, agent, seq, action) WHERE agent IS NOT NULL;
+CREATE INDEX audit_by_run ON audit (run_id, seq, step_number) WHERE run_id IS NOT NULL;
+CREATE INDEX audit_by_tool ON audit (tenant_id, tool, seq, action) WHERE tool IS NOT NULL;
 
 CREATE TABLE audit_boundaries (
     tenant_id TEXT NOT NULL,

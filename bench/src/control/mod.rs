@@ -55,7 +55,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             String::new()
         };
         let (_control, address, key) = serve(&options.ferrule, folder.path(), &url)?;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
         let (push, rate, pages) = runtime.block_on(async {
             let clients = Clients::new(&address, &key).await?;
             let push = push::measure(&clients, options.sidecars).await?;

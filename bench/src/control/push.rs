@@ -78,8 +78,8 @@ async fn report(client: Client, path: String, first_after: Duration) -> Result<(
             is_blocked: false,
             is_last: false,
         };
-        client.post::<Grants>(&format!("{path}/report"), &report).await?;
-        sleep(REPORT_EVERY).await;
+        let grants: Grants = client.post(&format!("{path}/report"), &report).await?;
+        sleep(Duration::from_millis(grants.next_report_ms)).await;
     }
     Ok(())
 }

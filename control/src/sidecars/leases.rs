@@ -2,7 +2,7 @@
 //! on its own word or its journal's, so a lost proxy or a lost message never lifts the ceiling.
 
 use ferrule_api::runs::RunStatus;
-use ferrule_api::sidecar::{Grant, Grants, Holding, Report, SidecarState};
+use ferrule_api::sidecar::{Grant, Grants, Holding, Report};
 use ferrule_engine::{Measure, Usage, text};
 use serde::Deserialize;
 
@@ -15,37 +15,47 @@ use crate::{
     audit::Actor,
     error::{Error, Result},
     runs,
-    store::{Stored, Tx, Word, sql},
+    store::{On, Stored, Tx, Word, sql},
     web::{Body, Ctx, Json},
 };
 
 /// Far more than any budget is used, and small enough that sums of it fit the database.
 const LARGEST_POOL: u64 = 1 << 56;
+const MAX_PROBLEM_BYTES: usize = 2000;
+const REPORT_EVERY_MS: u64 = 5000;
+/// Soon, since others may be waiting for what a sidecar does not use; but a large fleet's reports
+/// must leave the tenant's turn free for other changes.
+const WITH_SLICES_EVERY_MS: std::ops::RangeInclusive<u64> = 2000..=20_000;
+const MS_FOR_EACH_HOLDER: u64 = 20;
 
 pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<Grants>> {
-    let mut tx = ctx.begin().await?;
-    let sidecar = row(&mut tx, ctx.id()).await?;
-    if sidecar.state != SidecarState::Live || report.serial <= sidecar.serial {
-        return Err(Error::conflict("a later report has come already, or the sidecar has ended"));
+    let run_id = row(&ctx.app.db, ctx.id()).await?.run_id;
+    // With no budget in play there is no need to wait for the tenant's turn.
+    if report.holdings.is_empty() && !report.is_blocked {
+        let (generation, pools) = pools::of_run(&ctx.app.db, &ctx.caller, &run_id).await?;
+        if pools.is_empty() {
+            note_status(ctx.app.db.writer(), ctx.id(), &report).await?;
+            return Ok(Json(Grants {
+                generation,
+                grants: Vec::new(),
+                next_report_ms: REPORT_EVERY_MS,
+            }));
+        }
     }
-    sql!(
-        "UPDATE sidecars SET serial = ?, generation = ?, backlog = ?, problem = ?, reported_usage_json = ?, last_contact_at = ? WHERE id = ?",
-        report.serial, report.generation, report.backlog, report.problem.as_deref().map(|problem| text::prefix(problem, 2000)), Stored(report.usage), tx.now, sidecar.id,
-    )
-    .run(&mut tx)
-    .await?;
+    let mut tx = ctx.begin().await?;
+    note_status(&mut tx, ctx.id(), &report).await?;
     // Ending a standing run would hand the agent a fresh budget, so there only the proxy stops.
-    if report.is_blocked && !runs::run(&mut tx, &sidecar.run_id).await?.standing {
+    if report.is_blocked && !runs::run(&mut tx, &run_id).await?.standing {
         runs::end(
             &mut tx,
             Actor::of(&ctx),
-            &sidecar.run_id,
+            &run_id,
             RunStatus::PolicyBlocked,
             Some("a rule ended it"),
         )
         .await?;
     }
-    let (generation, mut pools) = pools::of_run(&mut tx, &sidecar.run_id).await?;
+    let (generation, mut pools) = pools::of_run(&mut tx, &ctx.caller, &run_id).await?;
     pools.retain(|_| !report.is_last);
     let is_for =
         |holding: &Holding, pool: &Pool| holding.pool == pool.id && holding.ends_at == pool.ends_at;
@@ -54,18 +64,19 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
     {
         sql!(
             "UPDATE escrow SET amount = ?, spent = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND amount >= ?",
-            ended.claimed, ended.claimed, ended.pool, ended.ends_at.unwrap_or(0), sidecar.id, ended.claimed,
+            ended.claimed, ended.claimed, ended.pool, ended.ends_at.unwrap_or(0), ctx.id(), ended.claimed,
         )
         .run(&mut tx)
         .await?;
     }
-    let mut grants = Vec::new();
+    let (mut grants, mut most_holders) = (Vec::new(), 0);
     for pool in pools {
         let holding = report.holdings.iter().find(|holding| is_for(holding, &pool));
-        let (ceiling, share) = match pool.measure {
-            Measure::WallTime => (u64::from(pool.limit > 0), 1),
-            _ => renew(&mut tx, &sidecar.id, &pool, holding).await?,
+        let (ceiling, share, holders) = match pool.measure {
+            Measure::WallTime => (u64::from(pool.limit > 0), 1, 1),
+            _ => renew(&mut tx, ctx.id(), &pool, holding).await?,
         };
+        most_holders = holders.max(most_holders);
         grants.push(Grant {
             pool: pool.id,
             name: pool.name,
@@ -75,7 +86,22 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
             share,
         });
     }
-    tx.commit().await.map(|()| Json(Grants { generation, grants }))
+    let next_report_ms = (most_holders * MS_FOR_EACH_HOLDER)
+        .clamp(*WITH_SLICES_EVERY_MS.start(), *WITH_SLICES_EVERY_MS.end());
+    tx.commit().await.map(|()| Json(Grants { generation, grants, next_report_ms }))
+}
+
+async fn note_status<'a>(on: impl Into<On<'a>>, sidecar_id: &str, report: &Report) -> Result<()> {
+    let problem = report.problem.as_deref().map(|problem| text::prefix(problem, MAX_PROBLEM_BYTES));
+    let update = sql!(
+        "UPDATE sidecars SET serial = ?, generation = ?, backlog = ?, problem = ?, reported_usage_json = ?, last_contact_at = ?
+         WHERE id = ? AND state = 'live' AND serial < ?",
+        report.serial, report.generation, report.backlog, problem, Stored(report.usage), jiff::Timestamp::now(), sidecar_id, report.serial,
+    );
+    match update.run(on).await? {
+        0 => Err(Error::conflict("a later report has come already, or the sidecar has ended")),
+        _ => Ok(()),
+    }
 }
 
 #[derive(Deserialize)]
@@ -84,12 +110,13 @@ struct Others {
     live: u64,
 }
 
+/// Returns the ceiling, the share, and how many hold a slice.
 async fn renew(
     tx: &mut Tx,
     sidecar_id: &str,
     pool: &Pool,
     holding: Option<&Holding>,
-) -> Result<(u64, u64)> {
+) -> Result<(u64, u64, u64)> {
     let period_end = pool.ends_at.unwrap_or(0);
     let others: Others = sql!(
         "SELECT CAST(COALESCE(SUM(e.amount), 0) AS BIGINT) AS amount, COUNT(CASE WHEN s.state = 'live' AND s.last_contact_at >= ? THEN 1 END) AS live
@@ -109,7 +136,7 @@ async fn renew(
     )
     .run(tx)
     .await
-    .map(|_| (ceiling, share))
+    .map(|_| (ceiling, share, others.live + 1))
 }
 
 /// The new ceiling, and the share to keep unspent. A share is a fraction of what is left, so

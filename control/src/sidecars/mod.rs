@@ -71,7 +71,7 @@ struct Row {
     run_id: String,
     owns_run: bool,
     state: SidecarState,
-    serial: u64,
+
     shipped: u64,
     shipped_hash: Digest,
     /// By its journal.

@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use crate::{
+    auth::Caller,
     error::Result,
-    store::{Tx, sql},
-    tenants,
+    store::{On, sql},
 };
 
 pub(super) struct Pool {
@@ -35,9 +35,12 @@ struct Link {
 }
 
 /// With the generation of the bundle that they follow from.
-pub(super) async fn of_run(tx: &mut Tx, run_id: &str) -> Result<(u64, Vec<Pool>)> {
-    let tenant_id = tx.tenant_id.clone();
-    let quotas = tenants::quotas(&mut *tx, &tenant_id).await?;
+pub(super) async fn of_run<'a>(
+    on: impl Into<On<'a>>,
+    caller: &Caller,
+    run_id: &str,
+) -> Result<(u64, Vec<Pool>)> {
+    let Caller { tenant_id, quotas, .. } = caller;
     let lineage: Vec<Link> = sql!(
         "WITH RECURSIVE line (id, parent) AS (
              SELECT id, parent_run_id FROM runs WHERE id = ? UNION SELECT r.id, r.parent_run_id FROM runs r JOIN line l ON r.id = l.parent)
@@ -45,11 +48,10 @@ pub(super) async fn of_run(tx: &mut Tx, run_id: &str) -> Result<(u64, Vec<Pool>)
          FROM line l JOIN runs r ON r.id = l.id JOIN agents a ON a.id = r.agent_id ORDER BY r.depth DESC",
         run_id,
     )
-    .all(&mut *tx)
+    .all(on)
     .await?;
 
-    let (mut pools, now) =
-        (BTreeMap::<String, Pool>::new(), tx.now.as_millisecond().unsigned_abs());
+    let (mut pools, now) = (BTreeMap::<String, Pool>::new(), ferrule_api::now());
     let mut add = |owner: &str, whose: &str, limit: Limit, ends_at: Option<Millis>| {
         let (per, key) = (limit.per.map_or("", Period::name), limit.measure.key());
         let each = if per.is_empty() { String::new() } else { format!(" each {per}") };
@@ -66,7 +68,7 @@ pub(super) async fn of_run(tx: &mut Tx, run_id: &str) -> Result<(u64, Vec<Pool>)
     };
     for run in &lineage {
         let whose = if run.id == run_id { "the run's" } else { "a parent run's" };
-        let from_quotas = run_quotas(&quotas).filter(|_| !run.standing);
+        let from_quotas = run_quotas(quotas).filter(|_| !run.standing);
         for limit in run.limits.iter().chain(&run.policy_limits).copied().chain(from_quotas) {
             let period_end = limit.per.map(|period| period.end(now, &run.timezone));
             match (limit.measure, limit.scope, limit.per) {
@@ -92,8 +94,8 @@ pub(super) async fn of_run(tx: &mut Tx, run_id: &str) -> Result<(u64, Vec<Pool>)
             }
         }
     }
-    monthly_quotas(&quotas).for_each(|limit| {
-        add(&tenant_id, "the tenant's", limit, Some(Period::Month.end(now, "UTC")))
+    monthly_quotas(quotas).for_each(|limit| {
+        add(tenant_id, "the tenant's", limit, Some(Period::Month.end(now, "UTC")))
     });
     Ok((lineage.first().map_or(0, |run| run.generation), pools.into_values().collect()))
 }

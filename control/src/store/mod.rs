@@ -11,9 +11,10 @@ use std::time::Duration;
 use ferrule_api::{Client, Home};
 pub(crate) use list::{Listing, Order};
 pub(crate) use sql::{On, Sql, Stored, Word, sql};
-use sqlx::{AnyPool, any::AnyPoolOptions};
+use sqlx::{AnyPool, Connection, any::AnyPoolOptions};
 pub(crate) use tx::Tx;
 
+const CHECK_AFTER_IDLE: Duration = Duration::from_secs(1);
 const ACQUIRE_WAIT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Db {
@@ -51,7 +52,17 @@ impl Db {
         let failed = |error: sqlx::Error| format!("cannot open the database: {error}");
         let db = match url.split(':').next() {
             Some("postgres" | "postgresql") => {
-                let pool = options().connect(url).await.map_err(failed)?;
+                // Only a connection that has lain idle is worth a round trip to check.
+                let checked =
+                    options().test_before_acquire(false).before_acquire(|connection, about| {
+                        Box::pin(async move {
+                            if about.idle_for > CHECK_AFTER_IDLE {
+                                connection.ping().await?;
+                            }
+                            Ok(true)
+                        })
+                    });
+                let pool = checked.connect(url).await.map_err(failed)?;
                 Self { readers: pool.clone(), writers: pool, dialect: Dialect::Postgres }
             }
             Some("sqlite") if !url.contains("memory") => {

@@ -19,9 +19,7 @@ use tokio::{
 
 use super::{Control, Link};
 
-const REPORT_EVERY: Duration = Duration::from_secs(5);
-/// More often, since others may be waiting for what this proxy does not use.
-const REPORT_EVERY_WITH_SLICES: Duration = Duration::from_secs(2);
+const REPORT_EVERY_MS: std::ops::RangeInclusive<u64> = 1000..=60_000;
 const REPORT_WAIT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 const LONGEST_TOP_UP: Duration = Duration::from_secs(5);
@@ -39,6 +37,7 @@ pub(super) struct Books {
 #[derive(Default)]
 struct Entries {
     serial: u64,
+    next_report_ms: u64,
     /// Grants for a generation before this one do not cover the policy's budgets.
     awaited_generation: u64,
     /// Of budgets that no longer apply. One may come back, and must find what was spent.
@@ -102,8 +101,13 @@ impl Link {
     pub(super) async fn keep_reporting(&self) {
         let mut had_slices = None;
         loop {
-            let pause =
-                if had_slices == Some(true) { REPORT_EVERY_WITH_SLICES } else { REPORT_EVERY };
+            let pause = Duration::from_millis(
+                self.books
+                    .entries
+                    .lock()
+                    .next_report_ms
+                    .clamp(*REPORT_EVERY_MS.start(), *REPORT_EVERY_MS.end()),
+            );
             let _ = timeout(pause, self.books.wanted.notified()).await;
             self.attached().await;
             let reported = self.report(false).await;
@@ -149,8 +153,13 @@ impl Link {
         Ok(self.take_grants(grants, &report.holdings))
     }
 
-    fn take_grants(&self, Grants { generation, grants }: Grants, told: &[Holding]) -> bool {
+    fn take_grants(
+        &self,
+        Grants { generation, grants, next_report_ms }: Grants,
+        told: &[Holding],
+    ) -> bool {
         let (mut run, mut entries) = (self.run.lock(), self.books.entries.lock());
+        entries.next_report_ms = next_report_ms;
         let (now, leases) = (now(), run.leases.get_or_insert_default());
         // Those of a period that is over have just been reported for the last time.
         entries.retired.retain(|lease| lease.ends_at.is_none_or(|end| now < end));
