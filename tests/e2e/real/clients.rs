@@ -120,10 +120,7 @@ fn the_git_server_stages_but_a_denied_commit_touches_nothing() {
     let policy = "allowed_tools: [git_status, git_add]\ndenied_tools: [git_commit]\n";
     each_client(|sdk, front| {
         let home = Home::new();
-        let repo = home.path("repo").display().to_string();
-        let git = |words: &[&str]| run(Command::new("git").args(["-C", &repo]).args(words)).ok();
-        fs::create_dir(&repo).unwrap();
-        git(&["init", "--quiet"]);
+        let (repo, git) = new_repository(&home);
         home.write("repo/new.txt", "text");
         let server = ["--", &tools::python(2), "-m", "mcp_server_git", "--repository", &repo];
         let calls = json!([
@@ -167,10 +164,7 @@ fn every_client_can_ask_its_user_for_approval() {
     let policy = "approval_required: [git_add]\napprovals: {via: elicitation}\n";
     each_client(|sdk, front| {
         let home = Home::new();
-        let repo = home.path("repo").display().to_string();
-        let git = |words: &[&str]| run(Command::new("git").args(["-C", &repo]).args(words)).ok();
-        fs::create_dir(&repo).unwrap();
-        git(&["init", "--quiet"]);
+        let (repo, git) = new_repository(&home);
         let calls = ["yes.txt", "no.txt"].map(|file| {
             home.write(&format!("repo/{file}"), "text");
             json!({"name": "git_add", "arguments": {"repo_path": repo, "files": [file]}})
@@ -214,4 +208,14 @@ fn the_ready_policies_name_exactly_the_tools_of_their_servers() {
             .filter(|word| word.contains('_') && !word.ends_with(':'));
         assert_eq!(named.count(), all.as_array().unwrap().len(), "{all}");
     });
+}
+
+/// Its path, and a way to run git in it.
+fn new_repository(home: &Home) -> (String, impl Fn(&[&str]) -> String) {
+    let repo = home.path("repo");
+    fs::create_dir(&repo).unwrap();
+    let path = repo.display().to_string();
+    let git = move |words: &[&str]| run(Command::new("git").current_dir(&repo).args(words)).ok();
+    git(&["init", "--quiet"]);
+    (path, git)
 }

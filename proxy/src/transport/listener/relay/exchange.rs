@@ -1,58 +1,35 @@
-//! HTTP to HTTP: each exchange passes with its status, headers and event ids, and the sessions
-//! are the server's own.
+//! One request from the client, and the gate session that it belongs to.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use hyper::body::Incoming;
-use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::respond::{self, Aside, Responder};
+use super::{
+    FormSessions, MAX_TRACKED_SESSIONS, OldTransport,
+    headers::{forwarded, is_per_hop, remove_where},
+};
 use crate::{
-    gate::{Admission, Arrival, Cleared, Gate, Inbound, Outcome, Peers, Request, Session},
+    gate::{Admission, Arrival, Cleared, Inbound, Outcome, Peers, Request, Session},
     mcp::{Fault, Id, mirror, write},
     transport::{
-        Received, bridge, sse,
+        Received, bridge,
+        listener::respond::{self, Aside, Responder},
+        sse,
         upstream::{self, EVENT_STREAM, Events, Upstream, has_type, read_body},
         wire::through_gate,
     },
 };
 
 const CANCEL_WAIT: Duration = Duration::from_secs(5);
-/// Sessions with an open request or stream. Past this, one is tracked within its request only.
-const MAX_TRACKED_SESSIONS: usize = 10_000;
-
-pub(super) struct Relay {
-    gate: Arc<Gate>,
-    upstream: Arc<Upstream>,
-    /// A legacy session's cancellations and resumed answers come in other exchanges.
-    sessions: Mutex<HashMap<HeaderValue, Arc<Session>>>,
-    form_sessions: FormSessions,
-    open_posts: AtomicUsize,
-}
-
-/// The sessions whose client can put a form to its user, which only `initialize` says.
-type FormSessions = Mutex<HashSet<HeaderValue>>;
-
-/// The server speaks only HTTP+SSE, which cannot be relayed. The request is still unanswered.
-pub(super) struct OldTransport(pub(super) Responder);
-
-/// One request from the client, and the gate session that it belongs to.
-struct Exchange<'a> {
-    upstream: &'a Upstream,
-    session: Arc<Session>,
-    client_headers: &'a HeaderMap,
-    aside: Aside,
-    form_sessions: &'a FormSessions,
+pub(super) struct Exchange<'a> {
+    pub(super) upstream: &'a Upstream,
+    pub(super) session: Arc<Session>,
+    pub(super) client_headers: &'a HeaderMap,
+    pub(super) aside: Aside,
+    pub(super) form_sessions: &'a FormSessions,
 }
 
 enum Ending {
@@ -64,95 +41,12 @@ enum Ending {
     OldTransport,
 }
 
-impl Relay {
-    pub(super) fn new(gate: Arc<Gate>, upstream: Arc<Upstream>) -> Self {
-        Self {
-            gate,
-            upstream,
-            sessions: Mutex::default(),
-            form_sessions: Mutex::default(),
-            open_posts: AtomicUsize::new(0),
-        }
-    }
-
+impl Exchange<'_> {
     pub(super) async fn post(
         &self,
-        headers: &HeaderMap,
         frame: Bytes,
-        responder: Responder,
-    ) -> Result<(), OldTransport> {
-        self.open_posts.fetch_add(1, Ordering::Relaxed);
-        let posted = self.exchange(headers).post(frame, responder).await;
-        self.open_posts.fetch_sub(1, Ordering::Relaxed);
-        posted
-    }
-
-    pub(super) async fn bodiless(
-        &self,
-        method: Method,
-        headers: HeaderMap,
         mut responder: Responder,
-    ) {
-        let exchange = self.exchange(&headers);
-        let wait = self.gate.limits.call_timeout;
-        let response = tokio::select! {
-            response = timeout(wait, self.upstream.bodiless(method, exchange.forwarded_headers())) => response,
-            () = responder.gone() => return,
-        };
-        let ending = match response.unwrap_or(Err(Fault::timeout(wait))) {
-            Ok(response) => exchange.pass_on(response, &[], &mut responder, &mut false).await,
-            Err(fault) => Ending::Failed(fault),
-        };
-        match ending {
-            Ending::Answered(response) => responder.finish(response).await,
-            Ending::Failed(fault) => {
-                responder
-                    .finish(respond::json(StatusCode::BAD_GATEWAY, fault.response(&Id::Null)))
-                    .await
-            }
-            _ => {}
-        }
-    }
-
-    pub(super) fn is_busy(&self) -> bool {
-        self.open_posts.load(Ordering::Relaxed) > 0
-    }
-
-    pub(super) fn tidy(&self) {
-        self.sessions.lock().retain(|_, session| {
-            session.abandon(&session.overdue(true), Outcome::Unknown);
-            Arc::strong_count(session) > 1 || !session.is_idle()
-        });
-    }
-
-    fn exchange<'a>(&'a self, client_headers: &'a HeaderMap) -> Exchange<'a> {
-        let fresh = || Session::new(self.gate.clone());
-        let mut sessions = self.sessions.lock();
-        let session = match client_headers.get(mirror::SESSION) {
-            Some(id) if sessions.len() < MAX_TRACKED_SESSIONS => {
-                sessions.entry(id.clone()).or_insert_with(fresh).clone()
-            }
-            Some(id) => sessions.get(id).cloned().unwrap_or_else(fresh),
-            None => fresh(),
-        };
-        if client_headers
-            .get(mirror::SESSION)
-            .is_some_and(|id| self.form_sessions.lock().contains(id))
-        {
-            session.assume_client_shows_forms();
-        }
-        Exchange {
-            upstream: &self.upstream,
-            session,
-            client_headers,
-            aside: Aside::default(),
-            form_sessions: &self.form_sessions,
-        }
-    }
-}
-
-impl Exchange<'_> {
-    async fn post(&self, frame: Bytes, mut responder: Responder) -> Result<(), OldTransport> {
+    ) -> Result<(), OldTransport> {
         let arrival = Arrival::Http { headers: self.client_headers, last_hop: false };
         let admission =
             responder.attend(self.session.admit(frame, arrival, self), &self.aside).await;
@@ -166,6 +60,27 @@ impl Exchange<'_> {
         Ok(())
     }
 
+    pub(super) async fn bodiless(&self, method: Method, mut responder: Responder) {
+        let wait = self.session.gate.limits.call_timeout;
+        let response = tokio::select! {
+            response = timeout(wait, self.upstream.bodiless(method, forwarded(self.client_headers))) => response,
+            () = responder.gone() => return,
+        };
+        let ending = match response.unwrap_or(Err(Fault::timeout(wait))) {
+            Ok(response) => self.pass_on(response, &[], &mut responder, &mut false).await,
+            Err(fault) => Ending::Failed(fault),
+        };
+        match ending {
+            Ending::Answered(response) => responder.finish(response).await,
+            Ending::Failed(fault) => {
+                responder
+                    .finish(respond::json(StatusCode::BAD_GATEWAY, fault.response(&Id::Null)))
+                    .await
+            }
+            _ => {}
+        }
+    }
+
     async fn forward(
         &self,
         cleared: Cleared,
@@ -176,7 +91,7 @@ impl Exchange<'_> {
         let passed = async {
             let response = tokio::select! {
                 biased;
-                response = self.upstream.post(&self.upstream.url, || self.forwarded_headers(), &cleared) => response,
+                response = self.upstream.post(&self.upstream.url, || forwarded(self.client_headers), &cleared) => response,
                 () = responder.gone() => return Ending::ClientGone,
             };
             match response {
@@ -360,24 +275,6 @@ impl Exchange<'_> {
         responder.finish(response).await;
     }
 
-    /// The client's token and cookies are not for the server, and a compressed answer could not be read.
-    fn forwarded_headers(&self) -> HeaderMap {
-        let mut forwarded = HeaderMap::with_capacity(self.client_headers.len() + 2);
-        for (name, value) in self.client_headers {
-            let withheld = matches!(
-                name.as_str(),
-                "host" | "authorization" | "cookie" | "origin" | "accept-encoding" | "expect"
-            );
-            // CGI-style servers read `mcp_name` as `mcp-name`, which would get round the check.
-            let disguised = name.as_str().starts_with("mcp")
-                && name.as_str().bytes().take("mcp-param-".len()).any(|b| b == b'_');
-            if !(withheld || disguised || is_per_hop(name)) {
-                forwarded.append(name, value.clone());
-            }
-        }
-        forwarded
-    }
-
     fn limit(&self) -> usize {
         self.session.gate.limits.max_message_size
     }
@@ -389,7 +286,7 @@ impl Peers for Exchange<'_> {
     }
 
     async fn to_server(&self, request: Cleared) {
-        let mut headers = self.forwarded_headers();
+        let mut headers = forwarded(self.client_headers);
         remove_where(&mut headers, |name| {
             name.as_str().starts_with("mcp-") && name != mirror::SESSION && name != mirror::VERSION
         });
@@ -421,25 +318,5 @@ impl Peers for Exchange<'_> {
             &request.requests,
             &fault.unwrap_or_else(|| Fault::lost("the server did not answer")),
         );
-    }
-}
-
-fn is_per_hop(name: &HeaderName) -> bool {
-    matches!(
-        name.as_str(),
-        "connection"
-            | "keep-alive"
-            | "te"
-            | "trailer"
-            | "transfer-encoding"
-            | "upgrade"
-            | "content-length"
-            | "alt-svc"
-    ) || name.as_str().starts_with("proxy-")
-}
-
-fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    while let Some(name) = headers.keys().find(|name| unwanted(name)).cloned() {
-        headers.remove(name);
     }
 }
