@@ -49,12 +49,13 @@ impl Client {
     /// The key is in `key_file` or else in `FERRULE_API_KEY`. `FERRULE_CA_FILE` adds a CA.
     pub fn new(url: &str, key_file: Option<&Path>) -> Result<Self, String> {
         let key = match key_file {
-            Some(path) => std::fs::read_to_string(path)
-                .map_err(|error| format!("cannot read {}: {error}", path.display()))?,
+            Some(path) => crate::text_in(path)?,
             None => env::var("FERRULE_API_KEY")
-                .map_err(|_| "control needs a key; set FERRULE_API_KEY or give --key-file")?,
+                .ok()
+                .filter(|key| !key.is_empty())
+                .ok_or("control needs a key; set FERRULE_API_KEY or give --key-file")?,
         };
-        Self::with_key(url, key.trim_start_matches('\u{feff}').trim())
+        Self::with_key(url, key.trim())
     }
 
     pub fn with_key(url: &str, key: &str) -> Result<Self, String> {

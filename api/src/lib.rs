@@ -5,6 +5,7 @@ pub mod access;
 pub mod approvals;
 pub mod audit;
 mod client;
+mod files;
 pub mod home;
 pub mod http;
 pub mod id;
@@ -20,6 +21,7 @@ pub mod tenants;
 pub mod webhooks;
 
 pub use client::{Client, Error, Lines};
+pub use files::text_in;
 pub use home::Home;
 pub use page::{Listed, Page, Paging};
 use schemars::JsonSchema;

@@ -194,6 +194,7 @@ CREATE TABLE approvals (
 );
 CREATE INDEX approvals_by_call ON approvals (agent_id, request_hash);
 CREATE INDEX approvals_by_tenant ON approvals (tenant_id, status, id);
+CREATE INDEX approvals_by_age ON approvals (tenant_id, id);
 CREATE INDEX approvals_by_expiry ON approvals (status, expires_at);
 
 CREATE TABLE threats (
@@ -215,6 +216,9 @@ CREATE TABLE threats (
     created_at BIGINT NOT NULL
 );
 CREATE INDEX threats_by_tenant ON threats (tenant_id, id);
+CREATE INDEX threats_by_agent ON threats (agent_id, id);
+CREATE INDEX threats_by_level ON threats (tenant_id, risk_level, id);
+CREATE INDEX threats_by_type ON threats (tenant_id, violation_type, id);
 CREATE INDEX threats_by_run ON threats (run_id, id);
 
 -- `line` is the record; the other columns are there to find it by. Those after `seq` in an

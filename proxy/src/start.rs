@@ -1,6 +1,6 @@
 //! Putting a proxy together from its command line, and running it to its end.
 
-use std::{env, fs, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
+use std::{env, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
 use http::{HeaderMap, HeaderValue};
 
@@ -158,7 +158,7 @@ fn source(args: &ProxyArgs) -> Result<Source, String> {
 
 fn access(args: &ProxyArgs, address: SocketAddr) -> Result<Access, String> {
     let token = match &args.token_file {
-        Some(path) => Some(secret_in_file(path)?),
+        Some(path) => Some(ferrule_api::text_in(path)?),
         None => env::var(TOKEN_VARIABLE)
             .ok()
             .map(|token| token.trim().to_owned())
@@ -181,7 +181,7 @@ fn own_headers(args: &ProxyArgs) -> Result<HeaderMap, String> {
         )
     });
     let from_files =
-        args.header_file.iter().map(|(name, path)| (name, secret_in_file(Path::new(path))));
+        args.header_file.iter().map(|(name, path)| (name, ferrule_api::text_in(Path::new(path))));
     let header = |(name, value): (&http::HeaderName, Result<String, String>)| {
         let mut value = HeaderValue::try_from(value?.trim())
             .map_err(|_| format!("the value for the {name} header must be one line of text"))?;
@@ -189,15 +189,4 @@ fn own_headers(args: &ProxyArgs) -> Result<HeaderMap, String> {
         Ok((name.clone(), value))
     };
     from_variables.chain(from_files).map(header).collect()
-}
-
-fn secret_in_file(path: &Path) -> Result<String, String> {
-    let text = fs::read_to_string(path)
-        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    let secret = text.trim_start_matches('\u{feff}').trim();
-    if secret.is_empty() {
-        Err(format!("{} is empty", path.display()))
-    } else {
-        Ok(secret.to_owned())
-    }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    fs::{self, File},
+    fs::File,
     io::{BufRead, BufReader, Read},
     path::{Path, PathBuf},
     process::ExitCode,
@@ -69,14 +69,11 @@ fn as_record(entry: AuditEntry) -> serde_json::Result<Entry> {
 pub(super) fn read_checkpoints(paths: &[PathBuf]) -> Outcome<Vec<Signed>> {
     let mut kept = Vec::new();
     for path in paths {
-        let text = fs::read_to_string(path)
-            .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        let text = ferrule_api::text_in(path)?;
         let all: Result<Vec<Signed>, _> =
-            serde_json::Deserializer::from_str(text.trim_start_matches('\u{feff}'))
-                .into_iter()
-                .collect();
-        let all = all.ok().filter(|all| !all.is_empty());
-        kept.extend(all.ok_or_else(|| {
+            serde_json::Deserializer::from_str(&text).into_iter().collect();
+
+        kept.extend(all.map_err(|_| {
             format!("{} is not what `ferrule audit checkpoint` prints", path.display())
         })?);
     }

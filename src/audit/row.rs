@@ -13,7 +13,7 @@ const FROM_OUTCOME: [(&str, &str); 4] = [
     ("result_bytes", "result_bytes"),
     ("findings", "result_findings"),
 ];
-const ENVELOPE: [&str; 5] = ["version", "stream", "seq", "time", "kind"];
+const ENVELOPE: [&str; 6] = ["version", "stream", "seq", "time", "kind", "action"];
 
 /// Fields stay as they were written, so numbers are not rounded and unknown ones are kept.
 pub(super) struct Row<'a>(Vec<(Cow<'a, str>, Json<'a>)>);

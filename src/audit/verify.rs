@@ -2,8 +2,9 @@
 
 use std::{
     error::Error,
-    io::{self, Write},
-    path::PathBuf,
+    fs::File,
+    io::{self, Read, Write},
+    path::{Path, PathBuf},
     process::ExitCode,
 };
 
@@ -13,6 +14,7 @@ use ferrule_proxy::{
     journal::{self, Problem, Snapshot, State, Verdict},
 };
 use serde::Serialize;
+use tempfile::NamedTempFile;
 
 use super::remote;
 use crate::{
@@ -41,9 +43,10 @@ struct JsonLine<'a> {
 
 pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<dyn Error>> {
     let kept = remote::read_checkpoints(&args.checkpoint)?;
-    let report = match &args.file {
-        // A pipe reads only once.
-        Some(file) if !file.is_file() => None,
+    let copy =
+        args.file.as_deref().filter(|file| !is_plain_file(file)).map(plain_copy).transpose()?;
+    let file = copy.as_ref().map(NamedTempFile::path).or(args.file.as_deref());
+    let report = match file {
         Some(file) => remote::verify_file(file, &kept)?,
         None => connection
             .if_configured()?
@@ -57,8 +60,8 @@ pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<
         return Err("checkpoints are for control's audit; give a file that it exported, or set CONTROL_PLANE_URL".into());
     }
     // Checked in full before printing, so the exit code does not depend on the reader staying.
-    let (place, verdicts) = match &args.file {
-        Some(file) => (file.clone(), journal::verify_file(file)?),
+    let (place, verdicts) = match file {
+        Some(file) => (args.file.clone().unwrap_or_default(), journal::verify_file(file)?),
         None => {
             let home = Home::locate()?;
             (home.path().into(), Snapshot::take(&home)?.verify().collect::<Result<_, _>>()?)
@@ -66,7 +69,8 @@ pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<
     };
     if verdicts.is_empty() {
         output::note(&format!("No records in {}.", place.display()));
-        return Ok(ExitCode::SUCCESS);
+        // A file with nothing in it is what a failed export leaves.
+        return Ok(ExitCode::from(u8::from(file.is_some())));
     }
     output::to_stdout(|out| {
         let mut lines =
@@ -78,6 +82,25 @@ pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<
         }?)
     })?;
     Ok(ExitCode::from(u8::from(verdicts.iter().any(|verdict| verdict.problem.is_some()))))
+}
+
+fn is_plain_file(path: &Path) -> bool {
+    let first_byte =
+        || File::open(path).and_then(|file| io::BufReader::new(file).bytes().next().transpose());
+    path.is_file() && first_byte().is_ok_and(|byte| byte.is_none_or(|byte| byte.is_ascii()))
+}
+
+/// A pipe reads only once, and some shells save output as UTF-16 or with a byte-order mark.
+fn plain_copy(path: &Path) -> Result<NamedTempFile, String> {
+    let copy = || {
+        let mut copy = NamedTempFile::new()?;
+        let mut decoded = encoding_rs_io::DecodeReaderBytesBuilder::new()
+            .strip_bom(true)
+            .utf8_passthru(true)
+            .build(File::open(path)?);
+        io::copy(&mut decoded, &mut copy).map(|_| copy)
+    };
+    copy().map_err(|error| format!("cannot read {}: {error}", path.display()))
 }
 
 fn describe(out: &mut impl Write, verdicts: &[Verdict]) -> io::Result<()> {

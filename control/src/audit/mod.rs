@@ -214,8 +214,10 @@ async fn list(ctx: Ctx, List(filter, paging): List<AuditFilter>) -> Result<Json<
         Agents::NAME,
         filter.agent
     );
+    // Written so that no index fits, it leaves SQLite to the tool's, which has the action too.
+    let has_action = if filter.tool.is_some() { "action || '' = ?" } else { "action = ?" };
     let rows = sql!("FROM audit WHERE tenant_id = ?", ctx.tenant_id())
-        .and("action = ?", filter.action)
+        .and(has_action, filter.action)
         .and("agent = ?", by_id.value::<String>(db).await?.or(filter.agent))
         .and("run_id = ?", filter.run_id)
         .and("tool = ?", filter.tool)

@@ -65,11 +65,12 @@ pub(super) async fn ingest(
             .in_run(&agent, &sidecar.run_id),
         )?;
     }
+    let caught_up = if state == SidecarState::Live { head.seq - sidecar.shipped } else { u64::MAX };
     sql!(
         "UPDATE sidecars SET shipped = ?, shipped_hash = ?, usage_json = ?, state = ?, last_contact_at = ?,
                              backlog = CASE WHEN backlog > ? THEN backlog - ? ELSE 0 END
          WHERE id = ?",
-        head.seq, head.hash, Stored(usage), Word(state), tx.now, head.seq - sidecar.shipped, head.seq - sidecar.shipped, sidecar.id,
+        head.seq, head.hash, Stored(usage), Word(state), tx.now, caught_up, caught_up, sidecar.id,
     )
     .run(&mut tx)
     .await?;

@@ -1,6 +1,9 @@
 //! Requests a minute for each tenant, counted in Redis if there is one and here if not.
 
-use std::collections::HashMap;
+use std::{
+    collections::HashMap,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use ferrule_api::access::Role;
 use http::{HeaderMap, header};
@@ -13,16 +16,19 @@ use crate::{
 };
 
 const SIDECAR_LIMIT: u32 = 600_000;
+/// After a failure, so that a Redis that hangs does not slow every request.
+const REDIS_REST_SECONDS: u64 = 3;
 
 pub(crate) struct RateLimiter {
     default_limit: u32,
     /// The minute, and its counts.
     counts: Mutex<(u64, HashMap<String, u64>)>,
+    redis_rests_until: AtomicU64,
 }
 
 impl RateLimiter {
     pub(crate) fn new(default_limit: u32) -> Self {
-        Self { default_limit, counts: Mutex::default() }
+        Self { default_limit, counts: Mutex::default(), redis_rests_until: AtomicU64::new(0) }
     }
     pub(super) async fn admit(
         &self,
@@ -41,7 +47,9 @@ impl RateLimiter {
         let (minute, wait) = (second / 60, 60 - second % 60);
         let key = format!("ferrule:rate:{}:{class}:{minute}", caller.tenant_id);
         // Counted here as well, so that emptying or losing Redis lifts no limit on this replica.
-        let count = self.count_here(&key, minute).max(count_shared(app, &key).await.unwrap_or(0));
+        let count = self
+            .count_here(&key, minute)
+            .max(self.count_shared(app, &key, second).await.unwrap_or(0));
         headers.insert("x-ratelimit-limit", limit.into());
         headers.insert("x-ratelimit-remaining", limit.saturating_sub(count).into());
         headers.insert("x-ratelimit-reset", (second + wait).into());
@@ -61,10 +69,15 @@ impl RateLimiter {
         }
         *counts.entry(key.into()).and_modify(|count| *count += 1).or_insert(1)
     }
-}
 
-async fn count_shared(app: &App, key: &str) -> Option<u64> {
-    let mut commands = redis::pipe();
-    commands.incr(key, 1).expire(key, 120).ignore();
-    commands.query_async(&mut app.bus.redis.clone()?).await.ok().map(|(count,)| count)
+    async fn count_shared(&self, app: &App, key: &str, second: u64) -> Option<u64> {
+        let mut redis =
+            app.bus.redis.clone().filter(|_| second >= self.redis_rests_until.load(Relaxed))?;
+        let mut commands = redis::pipe();
+        commands.incr(key, 1).expire(key, 120).ignore();
+        let counted = commands.query_async(&mut redis).await.map(|(count,)| count);
+        counted
+            .inspect_err(|_| self.redis_rests_until.store(second + REDIS_REST_SECONDS, Relaxed))
+            .ok()
+    }
 }

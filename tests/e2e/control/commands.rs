@@ -1,5 +1,7 @@
+use std::io::Write;
+
 use super::ECHO;
-use crate::support::{Control, Db, Home, text};
+use crate::support::{Control, Db, Home, Process, run, text};
 
 #[test]
 fn apply_says_what_changed_and_changes_nothing_if_a_file_is_bad() {
@@ -66,5 +68,26 @@ fn a_missing_setting_is_named() {
     ] {
         let ran = home.run(&words.split(' ').collect::<Vec<_>>());
         assert!(ran.code == Some(2) && ran.stderr.contains(says), "{ran:?}");
+    }
+}
+
+#[test]
+fn a_key_may_be_utf_16_an_export_a_pipe_and_an_empty_export_does_not_verify() {
+    let control = Control::start(Db::Sqlite);
+    let key = format!("\u{feff}{}\r\n", control.admin_key);
+    std::fs::write(
+        control.home.path("key"),
+        key.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+    )
+    .unwrap();
+    run(control.command().args(["key", "list", "--key-file", "key"]).env_remove("FERRULE_API_KEY"))
+        .ok();
+
+    let export = control.run("audit export").ok();
+    for (content, code) in [(&*export, 0), (&format!("\u{feff}{export}"), 0), ("", 1)] {
+        let mut verify =
+            Process::start(control.home.ferrule().args(["audit", "verify", "/dev/stdin"]));
+        verify.child.stdin.take().unwrap().write_all(content.as_bytes()).unwrap();
+        assert_eq!(verify.wait_for_exit().code(), Some(code));
     }
 }

@@ -84,5 +84,6 @@ fn a_stream_without_its_closing_record_is_shown_as_such(db: Db) {
         control.json_lines("agent sidecars").iter().map(|it| text(&it["state"])).collect::<Vec<_>>()
     };
     assert_eq!(states(), ["closed", "interrupted"]);
+    assert!(control.json_lines("agent sidecars").iter().all(|it| it["backlog"] == 0));
     assert_eq!(audited_numbers(&control), [7, 8]);
 }

@@ -157,6 +157,19 @@ mod tests {
     }
 
     #[test]
+    fn a_pause_holds_while_its_policy_is_not_in_force_and_an_older_bundle_cannot_lift_it() {
+        let mut standing = Standing::new(None).unwrap();
+        standing.in_force = standing.verify(&view(&signer(), "t", "bot", 1), "bot").unwrap();
+        standing.is_current = true;
+        let first = standing.in_force.clone().unwrap().bundle;
+        let reasons = [(3, true), (2, false), (4, false)].map(|(generation, paused)| {
+            standing.note_pause(&Bundle { generation, paused, ..first.clone() });
+            standing.halt().map(|halt| halt.reason)
+        });
+        assert_eq!(reasons, [Some(Reason::AgentPaused), Some(Reason::AgentPaused), None]);
+    }
+
+    #[test]
     fn only_a_newer_bundle_of_the_same_agent_from_the_same_hands_is_taken() {
         let (key, next, stranger) = (signer(), signer(), signer());
         let mut standing = Standing::new(Some(key.public_key())).unwrap();
