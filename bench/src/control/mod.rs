@@ -154,6 +154,7 @@ async fn pages(admin: &Client, run_id: &str, records: u64) -> Result<Vec<(String
         "audit?tool=tool_7",
         "audit?tool=unused",
         "audit?tool=tool_7&action=tool.denied",
+        "audit?tool=tool_7&action=tool.invoked",
         "audit?run_id=RUN",
         "audit?since=2020-01-01T00:00:00Z&oldest_first=true",
         "runs/RUN/steps",

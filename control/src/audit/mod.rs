@@ -215,7 +215,8 @@ async fn list(ctx: Ctx, List(filter, paging): List<AuditFilter>) -> Result<Json<
         filter.agent
     );
     // Written so that no index fits, it leaves SQLite to the tool's, which has the action too.
-    let has_action = if filter.tool.is_some() { "action || '' = ?" } else { "action = ?" };
+    let has_action =
+        if db.is_sqlite() && filter.tool.is_some() { "action || '' = ?" } else { "action = ?" };
     let rows = sql!("FROM audit WHERE tenant_id = ?", ctx.tenant_id())
         .and(has_action, filter.action)
         .and("agent = ?", by_id.value::<String>(db).await?.or(filter.agent))

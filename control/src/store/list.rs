@@ -62,7 +62,7 @@ impl Listing {
         let count = sql!("SELECT COUNT(*) AS value FROM (SELECT 1")
             .then(self.rows.clone())
             // The order keeps PostgreSQL to an index, and would keep SQLite from the smallest one.
-            .then(if db.dialect == super::Dialect::Postgres { ordered() } else { sql!("") })
+            .then(if db.is_sqlite() { sql!("") } else { ordered() })
             .then(sql!("LIMIT ?) AS counted", COUNTED_UP_TO));
         let select = sql!("SELECT").then(self.columns).then(self.rows).then(after).then(ordered());
         let (total, mut items) = tokio::try_join!(

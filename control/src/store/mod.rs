@@ -88,6 +88,10 @@ impl Db {
         Ok(db)
     }
 
+    pub(crate) fn is_sqlite(&self) -> bool {
+        self.dialect == Dialect::Sqlite
+    }
+
     /// For a single statement that changes something and is not for the audit.
     pub(crate) fn writer(&self) -> On<'_> {
         On::Pool(&self.writers)

@@ -4,7 +4,7 @@ use ferrule_engine::chain::Link;
 use jiff::Timestamp;
 use sqlx::{Any, AnyConnection, Transaction};
 
-use super::{Dialect, Sql, sql};
+use super::{Sql, sql};
 use crate::{app::App, audit::Event, error::Result};
 
 /// Rows go in by these sizes only, so that there are few statements to prepare.
@@ -33,7 +33,7 @@ impl Tx {
         tenant_id: &str,
         first: Option<Sql>,
     ) -> Result<Self> {
-        let begin = if app.db.dialect == Dialect::Sqlite { "BEGIN IMMEDIATE" } else { "BEGIN" };
+        let begin = if app.db.is_sqlite() { "BEGIN IMMEDIATE" } else { "BEGIN" };
         let inner = app.db.writers.begin_with(begin).await?;
         let (audit_rows, changed, head, now) = Default::default();
         let mut tx = Self {
@@ -48,7 +48,7 @@ impl Tx {
         if let Some(first) = first {
             first.run(&mut tx).await?;
         }
-        let lock = sql!(if app.db.dialect == Dialect::Sqlite { "" } else { "FOR UPDATE" });
+        let lock = sql!(if app.db.is_sqlite() { "" } else { "FOR UPDATE" });
         tx.head = sql!(
             "SELECT audit_seq AS seq, audit_hash AS hash FROM tenants WHERE id = ?",
             tenant_id
