@@ -5,6 +5,7 @@ mod apply;
 mod approval;
 mod audit;
 mod demo;
+mod input;
 mod key;
 mod output;
 mod policy;

@@ -46,7 +46,7 @@ impl Client {
         env::var("CONTROL_PLANE_URL").ok().filter(|url| !url.is_empty())
     }
 
-    /// The key is in `key_file` or else in `FERRULE_API_KEY`. `FERRULE_CA_FILE` adds a CA.
+    /// The key is in `key_file` or else in `FERRULE_API_KEY`.
     pub fn new(url: &str, key_file: Option<&Path>) -> Result<Self, String> {
         let key = match key_file {
             Some(path) => crate::text_in(path)?,
@@ -66,13 +66,8 @@ impl Client {
         let mut authorization = HeaderValue::try_from(format!("Bearer {key}"))
             .map_err(|_| "the key must be one line of text")?;
         authorization.set_sensitive(true);
-        let ca_file = env::var_os("FERRULE_CA_FILE");
-        let connector = transport::connector(
-            uri.scheme_str() == Some("https"),
-            ca_file.as_deref().map(Path::new),
-        )?;
         Ok(Self {
-            http: Http::new(connector),
+            http: Http::new(uri.scheme_str() == Some("https"))?,
             base: url.trim_end_matches('/').into(),
             authorization,
         })
@@ -87,10 +82,6 @@ impl Client {
                 self.authorization.as_bytes()
             ])
         )
-    }
-
-    pub fn url(&self) -> &str {
-        &self.base
     }
 
     pub async fn get<T: DeserializeOwned>(

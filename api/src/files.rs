@@ -1,15 +1,25 @@
 //! Small files that people save, in whatever Unicode their shell or editor writes.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::Path,
+};
 
 use ferrule_engine::document::{Document, MAX_BYTES};
 
+/// At most one byte more than a document may have, by which an overlong one shows.
+pub fn document_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
 /// Without the space around it. An empty file is an error.
 pub fn text_in(path: &Path) -> Result<String, String> {
-    let (mut bytes, shown) = (Vec::new(), path.display());
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| format!("cannot read {shown}: {error}"))? > MAX_BYTES {
+    let shown = path.display();
+    let bytes = document_bytes(path).map_err(|error| format!("cannot read {shown}: {error}"))?;
+    if bytes.len() > MAX_BYTES {
         return Err(format!("{shown} is over {} MiB", MAX_BYTES >> 20));
     }
     Some(Document::decode(&bytes).text().trim().to_owned())

@@ -86,13 +86,16 @@ pub fn root_cause(error: &(dyn Error + 'static)) -> String {
 pub struct Http(Client<Connector, Full<Bytes>>);
 
 impl Http {
-    pub fn new(connector: Connector) -> Self {
-        Self(
+    /// `FERRULE_CA_FILE` adds a CA.
+    pub fn new(system_roots: bool) -> Result<Self, String> {
+        let ca_file = std::env::var_os("FERRULE_CA_FILE");
+        let connector = connector(system_roots, ca_file.as_deref().map(Path::new))?;
+        Ok(Self(
             Client::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(POOL_IDLE)
                 .build(connector),
-        )
+        ))
     }
 
     /// Waits for the response to begin.

@@ -21,7 +21,7 @@ pub mod tenants;
 pub mod webhooks;
 
 pub use client::{Client, Error, Lines};
-pub use files::text_in;
+pub use files::{document_bytes, text_in};
 pub use home::Home;
 pub use page::{Listed, Page, Paging};
 use schemars::JsonSchema;

@@ -53,11 +53,11 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
             .await?
         }
     };
-    let ca_file = std::env::var_os("FERRULE_CA_FILE").map(std::path::PathBuf::from);
+
     let app = Arc::new(Shared {
         db,
         bus: Bus::new(given(args.redis_url).as_deref())?,
-        http: Http::new(transport::connector(true, ca_file.as_deref())?),
+        http: Http::new(true)?,
         jwks: Jwks::new(args.oauth)?,
         rate_limiter: web::RateLimiter::new(args.rate_limit_per_minute),
         views: Default::default(),

@@ -94,11 +94,7 @@ fn is_plain_file(path: &Path) -> bool {
 fn plain_copy(path: &Path) -> Result<NamedTempFile, String> {
     let copy = || {
         let mut copy = NamedTempFile::new()?;
-        let mut decoded = encoding_rs_io::DecodeReaderBytesBuilder::new()
-            .strip_bom(true)
-            .utf8_passthru(true)
-            .build(File::open(path)?);
-        io::copy(&mut decoded, &mut copy).map(|_| copy)
+        io::copy(&mut crate::input::as_utf8(File::open(path)?), &mut copy).map(|_| copy)
     };
     copy().map_err(|error| format!("cannot read {}: {error}", path.display()))
 }

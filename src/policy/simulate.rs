@@ -7,7 +7,6 @@ use std::{
     path::PathBuf,
 };
 
-use encoding_rs_io::DecodeReaderBytesBuilder;
 use ferrule_engine::{
     Decision, Simulation,
     json::{Json, Strictness},
@@ -59,9 +58,7 @@ pub(super) fn run(args: &Args) -> Result<(), Box<dyn Error>> {
             File::open(&args.calls).map_err(|error| format!("cannot read {name}: {error}"))?,
         ),
     };
-    let mut input = BufReader::new(
-        DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(source),
-    );
+    let mut input = BufReader::new(crate::input::as_utf8(source));
     let mut table = Table::new([
         ("LINE", 5),
         ("TOOL", 24),

@@ -208,18 +208,24 @@ async fn list(ctx: Ctx, List(filter, paging): List<AuditFilter>) -> Result<Json<
         Some(since) => Some(first_seq_from(db, ctx.tenant_id(), since).await?),
         None => None,
     };
-    let by_id = sql!(
-        "SELECT name AS value FROM entries WHERE tenant_id = ? AND kind = ? AND id = ?",
-        ctx.tenant_id(),
-        Agents::NAME,
-        filter.agent
-    );
+    let agent = match filter.agent {
+        Some(given) => {
+            let by_id = sql!(
+                "SELECT name AS value FROM entries WHERE tenant_id = ? AND kind = ? AND id = ?",
+                ctx.tenant_id(),
+                Agents::NAME,
+                given
+            );
+            Some(by_id.value(db).await?.unwrap_or(given))
+        }
+        None => None,
+    };
     // Written so that no index fits, it leaves SQLite to the tool's, which has the action too.
     let has_action =
         if db.is_sqlite() && filter.tool.is_some() { "action || '' = ?" } else { "action = ?" };
     let rows = sql!("FROM audit WHERE tenant_id = ?", ctx.tenant_id())
         .and(has_action, filter.action)
-        .and("agent = ?", by_id.value::<String>(db).await?.or(filter.agent))
+        .and("agent = ?", agent)
         .and("run_id = ?", filter.run_id)
         .and("tool = ?", filter.tool)
         .and("resource_id = ?", filter.resource_id)

@@ -1,24 +1,17 @@
 //! The policy's file, and the policy that was last good in it.
 
 use std::{
-    fs::File,
-    io::Read,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use ferrule_engine::{
-    Policy,
-    document::{self, Document},
-};
+use ferrule_engine::{Policy, document::Document};
 use parking_lot::{Mutex, RwLock};
 
 use super::store::{Stamp, stamp};
 
 pub fn read(path: &Path) -> Result<Document, String> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(document::MAX_BYTES as u64 + 1).read_to_end(&mut bytes))
+    let bytes = ferrule_api::document_bytes(path)
         .map_err(|error| format!("cannot read the policy {}: {error}", path.display()))?;
     Ok(Document::decode(&bytes))
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ferrule_engine::chain::{Link, VERSION};
-use jiff::Timestamp;
+
 use serde::{Deserialize, Serialize};
 
 use ferrule_api::home::{private_file, private_folder};
@@ -28,8 +28,8 @@ const MAX_CHECKPOINT_BYTES: u64 = 1024;
 
 /// Milliseconds and then chance, in hex: ids sort by when their process began.
 pub(super) fn new_stream_id() -> io::Result<String> {
-    let chance = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
-    Ok(format!("{:012x}{:012x}", Timestamp::now().as_millisecond().max(0), chance >> 16))
+    let chance = u64::from_le_bytes(ferrule_api::id::random().map_err(io::Error::other)?);
+    Ok(format!("{:012x}{:012x}", ferrule_api::now(), chance >> 16))
 }
 
 #[derive(Serialize, Deserialize)]
