@@ -22,7 +22,12 @@ pub fn text_in(path: &Path) -> Result<String, String> {
     if bytes.len() > MAX_BYTES {
         return Err(format!("{shown} is over {} MiB", MAX_BYTES >> 20));
     }
-    Some(Document::decode(&bytes).text().trim().to_owned())
-        .filter(|text| !text.is_empty())
-        .ok_or(format!("{shown} is empty"))
+    match Document::decode(&bytes).text().trim() {
+        "" => Err(format!("{shown} is empty")),
+        // Repairing bytes that are not text would make different secrets the same.
+        text if text.contains(char::REPLACEMENT_CHARACTER) => {
+            Err(format!("{shown} is not text; save it as UTF-8"))
+        }
+        text => Ok(text.into()),
+    }
 }

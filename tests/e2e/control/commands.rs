@@ -83,6 +83,9 @@ fn a_key_may_be_utf_16_an_export_a_pipe_and_an_empty_export_does_not_verify() {
     run(control.command().args(["key", "list", "--key-file", "key"]).env_remove("FERRULE_API_KEY"))
         .ok();
 
+    std::fs::write(control.home.path("key"), b"key\xff\x80").unwrap();
+    assert!(control.run("key list --key-file key").stderr.contains("is not text"));
+
     let export = control.run("audit export").ok();
     for (content, code) in [(&*export, 0), (&format!("\u{feff}{export}"), 0), ("", 1)] {
         let mut verify =
