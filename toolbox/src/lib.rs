@@ -4,7 +4,8 @@ mod checks;
 mod child;
 mod files;
 mod git;
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests;
 mod workspace;
 
