@@ -1,9 +1,9 @@
-//! `ferrule apply`: put agent and policy files into control.
+//! `ferrule apply`: put agent, policy and workflow files into control.
 
 use std::path::{Path, PathBuf};
 
-use ferrule_api::registry::{Agents, Draft, Entry, Kind, Policies, Version};
-use ferrule_engine::Policy;
+use ferrule_api::registry::{Agents, Draft, Entry, Kind, Policies, Version, Workflows};
+use ferrule_engine::{Policy, workflow::Workflow};
 use ferrule_proxy::authority::policy_file;
 use http::StatusCode;
 use serde_json::{Map, Value, json};
@@ -15,7 +15,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// With a `name` it is an agent; without, a shared policy that goes by the file's name
+    /// With `steps` it is a workflow, with a `name` an agent, and else a shared policy that goes by the file's name
     #[arg(short, long = "file", value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
     /// Why, for the version's history
@@ -27,54 +27,90 @@ pub(crate) struct Args {
     connection: Connection,
 }
 
-struct File {
-    is_agent: bool,
-    name: String,
+/// In the order of applying, since each may name those before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Sort {
+    Policy,
+    Agent,
+    Workflow,
+}
+
+pub(crate) struct File {
+    sort: Sort,
+    pub(crate) name: String,
     source: String,
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
-    let mut files = args.files.iter().map(|path| read(path)).collect::<Outcome<Vec<_>>>()?;
-    // An agent may name a policy that comes with it.
-    files.sort_by_key(|file| file.is_agent);
-    let remote = args.connection.open()?;
-    files.into_iter().try_for_each(|file| {
-        if file.is_agent {
-            apply::<Agents>(&remote, file, &args)
+    let files = args.files.iter().map(|path| File::read(path)).collect::<Outcome<Vec<_>>>()?;
+    all(&args.connection.open()?, files, args.message.as_deref(), |result, text| {
+        args.format.print(result, text)
+    })
+}
+
+/// `report` gets each one's result, as JSON and in words.
+pub(crate) fn all(
+    remote: &Remote,
+    mut files: Vec<File>,
+    why: Option<&str>,
+    report: impl Fn(&Value, &str) -> Outcome,
+) -> Outcome {
+    files.sort_by_key(|file| file.sort);
+    files.into_iter().try_for_each(|file| match file.sort {
+        Sort::Policy => apply::<Policies>(remote, file, why, &report),
+        Sort::Agent => apply::<Agents>(remote, file, why, &report),
+        Sort::Workflow => apply::<Workflows>(remote, file, why, &report),
+    })
+}
+
+impl File {
+    /// Checked here too, so that an error names the file and comes before anything has changed.
+    pub(crate) fn read(path: &Path) -> Outcome<Self> {
+        let (document, shown) = (policy_file::read(path)?, path.to_string_lossy());
+        let keys = document.parse::<Map<String, Value>>();
+        let has = |key: &str| keys.as_ref().is_ok_and(|keys| keys.contains_key(key));
+        let explain = |problem| {
+            format!("{} is not valid\n{}", path.display(), document.render(&shown, &problem))
+        };
+        let uses_shared_policy = has("policy") && has("name");
+        let sort = if has("steps") {
+            Sort::Workflow
+        } else if has("name") {
+            Sort::Agent
         } else {
-            apply::<Policies>(&remote, file, &args)
+            Sort::Policy
+        };
+        if sort == Sort::Workflow {
+            Workflow::compile(&document).map_err(explain)?;
+        } else if !uses_shared_policy
+            && !Policy::compile(&document).map_err(explain)?.warnings().is_empty()
+        {
+            output::note(&format!(
+                "Parts of the policy can have no effect; see `ferrule policy check {shown}`."
+            ));
         }
-    })
-}
-
-/// Checked here too, so that an error names the file and comes before anything has changed.
-fn read(path: &Path) -> Outcome<File> {
-    let (document, shown) = (policy_file::read(path)?, path.to_string_lossy());
-    let keys = document.parse::<Map<String, Value>>();
-    let uses_shared_policy =
-        keys.as_ref().is_ok_and(|keys| keys.contains_key("policy") && keys.contains_key("name"));
-    let explain =
-        |problem| format!("{} is not valid\n{}", path.display(), document.render(&shown, &problem));
-    if !uses_shared_policy && !Policy::compile(&document).map_err(explain)?.warnings().is_empty() {
-        output::note(&format!(
-            "Parts of the policy can have no effect; see `ferrule policy check {shown}`."
-        ));
+        let name = keys.map_err(explain)?.get("name").and_then(Value::as_str).map(String::from);
+        let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        let sort = if sort == Sort::Agent && name.is_none() { Sort::Policy } else { sort };
+        Ok(Self { sort, name: name.unwrap_or_else(stem), source: document.text().into() })
     }
-    let name = keys.map_err(explain)?.get("name").and_then(Value::as_str).map(String::from);
-    let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
-    Ok(File {
-        is_agent: name.is_some(),
-        name: name.unwrap_or_else(stem),
-        source: document.text().into(),
-    })
+
+    pub(crate) fn agent_name(&self) -> Option<&str> {
+        (self.sort == Sort::Agent).then_some(&self.name)
+    }
 }
 
-fn apply<K: Kind>(remote: &Remote, File { name, source, .. }: File, args: &Args) -> Outcome {
+fn apply<K: Kind>(
+    remote: &Remote,
+    File { name, source, .. }: File,
+    why: Option<&str>,
+    report: impl Fn(&Value, &str) -> Outcome,
+) -> Outcome {
     let path = path_of(K::PATH, &name);
     let draft = Draft {
         name: Some(name.clone()),
         source: Some(source),
-        changelog: args.message.clone(),
+        changelog: why.map(String::from),
         ..Draft::default()
     };
     let (id, version, change) = match remote.get::<Entry>(&path) {
@@ -91,5 +127,5 @@ fn apply<K: Kind>(remote: &Remote, File { name, source, .. }: File, args: &Args)
     };
     let result =
         json!({"kind": K::NAME, "id": id, "name": name, "version": version, "change": change});
-    args.format.print(&result, &format!("{} {name} {change} (version {version})", K::NAME))
+    report(&result, &format!("{} {name} {change} (version {version})", K::NAME))
 }

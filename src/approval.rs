@@ -93,7 +93,7 @@ fn list(remote: Option<Remote>, all: bool, json: bool) -> Outcome {
     Ok(())
 }
 
-fn describe(out: &mut impl Write, approval: &Approval) -> io::Result<()> {
+pub(crate) fn describe(out: &mut impl Write, approval: &Approval) -> io::Result<()> {
     let what = approval.subject();
     let state =
         match (approval.status, approval.expires_at.duration_since(Timestamp::now()).as_secs()) {

@@ -12,6 +12,7 @@ mod policy;
 mod remote;
 mod run;
 mod tool;
+mod workflow;
 
 use std::{error::Error, io::Write, process::ExitCode};
 
@@ -55,7 +56,7 @@ enum Command {
     /// The service that governs a fleet of proxies
     #[command(subcommand, after_help = "Example:\n  ferrule control serve")]
     Control(ControlCommand),
-    /// Create or update agents and policies in control
+    /// Create or update agents, policies and workflows in control
     #[command(after_help = "Example:\n  ferrule apply -f helper.yaml")]
     Apply(apply::Args),
     /// Manage control's keys
@@ -64,9 +65,16 @@ enum Command {
     /// See, pause and resume control's agents
     #[command(after_help = "Example:\n  ferrule agent list")]
     Agent(Connected<agent::Command>),
-    /// Start, watch and cancel runs in control
+    /// Start, watch, resume and replay runs
     #[command(after_help = "Example:\n  ferrule run list")]
     Run(Connected<run::Command>),
+    /// See control's workflows and how their runs have gone
+    #[command(after_help = "Example:\n  ferrule workflow list")]
+    Workflow(Connected<workflow::Command>),
+    Worker(Box<ferrule_worker::WorkerArgs>),
+    /// MCP servers for work on a repository: its files, git and its tests
+    #[command(subcommand, after_help = "Example:\n  ferrule toolbox git --workspace .")]
+    Toolbox(ferrule_toolbox::Command),
 }
 
 #[derive(Subcommand)]
@@ -93,7 +101,10 @@ fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         Command::Apply(args) => apply::run(args).map(done),
         Command::Key(it) => key::run(&it.connection.open()?, it.command).map(done),
         Command::Agent(it) => agent::run(&it.connection.open()?, it.command).map(done),
-        Command::Run(it) => run::run(&it.connection.open()?, it.command).map(done),
+        Command::Run(it) => run::run(&it.connection, it.command),
+        Command::Workflow(it) => workflow::run(&it.connection.open()?, it.command).map(done),
+        Command::Worker(args) => Ok(ferrule_worker::run(*args)),
+        Command::Toolbox(command) => Ok(ferrule_toolbox::run(command).map(done)?),
         Command::Policy(command) => policy::run(command),
         Command::Tool(it) => tool::run(&it.connection, it.command),
         Command::Demo(args) => demo::run(args),

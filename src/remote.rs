@@ -59,8 +59,7 @@ impl Connection {
                 Ok(None)
             };
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        Ok(Some(Remote { client: Client::new(&url, self.key_file.as_deref())?, runtime }))
+        Remote::new(Client::new(&url, self.key_file.as_deref())?).map(Some)
     }
 
     pub(crate) fn open(&self) -> Outcome<Remote> {
@@ -72,6 +71,13 @@ impl Connection {
 }
 
 impl Remote {
+    pub(crate) fn new(client: Client) -> Outcome<Self> {
+        Ok(Self {
+            client,
+            runtime: tokio::runtime::Builder::new_current_thread().enable_all().build()?,
+        })
+    }
+
     pub(crate) fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ferrule_api::Error> {
         self.runtime.block_on(self.client.get(path, &()))
     }
@@ -99,7 +105,23 @@ impl Remote {
         limit: Option<usize>,
         take: impl FnMut(T) -> Outcome,
     ) -> Outcome {
-        self.runtime.block_on(self.client.for_each(path, filter, limit.unwrap_or(usize::MAX), take))
+        self.runtime.block_on(self.client.for_each(
+            path,
+            filter,
+            None,
+            limit.unwrap_or(usize::MAX),
+            take,
+        ))
+    }
+
+    pub(crate) fn for_each_after<T: DeserializeOwned + Listed>(
+        &self,
+        path: &str,
+        filter: &impl Serialize,
+        cursor: Option<String>,
+        take: impl FnMut(T) -> Outcome,
+    ) -> Outcome {
+        self.runtime.block_on(self.client.for_each(path, filter, cursor, usize::MAX, take))
     }
 
     /// `take` returns whether to go on.
@@ -109,13 +131,11 @@ impl Remote {
         query: &impl Serialize,
         mut take: impl FnMut(&[u8]) -> Outcome<bool>,
     ) -> Outcome {
-        self.runtime.block_on(async {
-            let mut lines = self.client.lines(path, query).await?;
-            while let Some(line) = lines.next(STREAM_SILENCE).await?
-                && take(&line)?
-            {}
-            Ok(())
-        })
+        let mut lines = self.runtime.block_on(self.client.lines(path, query))?;
+        while let Some(line) = self.runtime.block_on(lines.next(STREAM_SILENCE))?
+            && take(&line)?
+        {}
+        Ok(())
     }
 
     pub(crate) fn print_list<T: Serialize + DeserializeOwned + Listed, const N: usize>(

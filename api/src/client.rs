@@ -25,7 +25,7 @@ pub struct Client {
     authorization: HeaderValue,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach control: {0}")]
     Unreachable(String),
@@ -36,6 +36,13 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the same request may yet succeed.
+    pub fn is_passing(&self) -> bool {
+        self.status().is_none_or(|status| {
+            status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
+        })
+    }
+
     pub fn status(&self) -> Option<StatusCode> {
         if let Self::Refused { status, .. } = self { Some(*status) } else { None }
     }
@@ -126,10 +133,11 @@ impl Client {
         &self,
         path: &str,
         filter: &impl Serialize,
+        mut cursor: Option<String>,
         mut limit: usize,
         mut take: impl FnMut(T) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (path, mut cursor) = (with_query(path, filter)?, None);
+        let path = with_query(path, filter)?;
         while limit > 0 {
             let paging = Paging {
                 limit: Some(u32::try_from(limit).unwrap_or(PAGE).min(PAGE)),

@@ -16,6 +16,11 @@ pub fn new(prefix: &str) -> Result<String, NoRandomness> {
     Ok(format!("{prefix}_{}", Ulid::from_parts(crate::now(), u128::from_le_bytes(random()?))))
 }
 
+/// The step that a record of a journal stream is.
+pub fn of_step(stream_id: &str, seq: u64) -> String {
+    format!("stp_{stream_id}_{seq:09}")
+}
+
 pub fn is_one_of(prefix: &str, id: &str) -> bool {
     id.strip_prefix(prefix)
         .and_then(|rest| rest.strip_prefix('_'))

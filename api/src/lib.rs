@@ -9,6 +9,7 @@ mod files;
 pub mod home;
 pub mod http;
 pub mod id;
+pub mod jobs;
 mod page;
 pub mod registry;
 pub mod runs;
@@ -19,6 +20,7 @@ pub mod signals;
 pub mod signing;
 pub mod tenants;
 pub mod webhooks;
+pub mod workflows;
 
 pub use client::{Client, Error, Lines};
 pub use files::{document_bytes, text_in};
@@ -26,6 +28,9 @@ pub use home::Home;
 pub use page::{Listed, Page, Paging};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
+
+/// The `method` of the journal records of a call to a model.
+pub const MODEL_METHOD: &str = "model";
 
 /// JSON kept as it was written, so that no number is rounded.
 pub type Raw = Box<serde_json::value::RawValue>;

@@ -1,4 +1,4 @@
-//! Agents, policies, tools, MCP servers and prompts. Each is a name with immutable versions.
+//! Agents, policies, tools, MCP servers, prompts and workflows. Each is a name with immutable versions.
 
 use std::{borrow::Cow, marker::PhantomData};
 
@@ -36,6 +36,7 @@ kinds! {
     Tools: "tool", "tools", "/v1/registry/tools", ["tol", "tlv"];
     Servers: "mcp_server", "mcp_servers", "/v1/registry/mcp-servers", ["mcp", "mcv"];
     Prompts: "prompt", "prompts", "/v1/registry/prompts", ["prm", "prv"];
+    Workflows: "workflow", "workflows", "/v1/workflows", ["wfl", "wfv"];
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -1,6 +1,6 @@
 //! Runs and their steps.
 
-use ferrule_engine::Label;
+use ferrule_engine::{Digest, Label, Usage};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -26,7 +26,7 @@ pub enum RunStatus {
 pub struct NewRun {
     /// The agent's id or name.
     pub agent_id: String,
-    /// Stored with its secrets redacted.
+    /// People see it with its secrets redacted. With it and a model, the run is for a worker.
     pub input: Option<Raw>,
     #[serde(default)]
     pub config: RunConfig,
@@ -34,12 +34,68 @@ pub struct NewRun {
     pub parent_run_id: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RunConfig {
     /// As `budget` in a policy. It binds beside the policy's own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub budget: Option<Value>,
+    /// These three stand in for the agent's own, for a worker.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub system_prompt: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_iterations: Option<u32>,
+}
+
+impl RunConfig {
+    /// Takes from `earlier` what this leaves out.
+    pub fn or(self, earlier: Self) -> Self {
+        Self {
+            budget: self.budget.or(earlier.budget),
+            model: self.model.or(earlier.model),
+            system_prompt: self.system_prompt.or(earlier.system_prompt),
+            max_iterations: self.max_iterations.or(earlier.max_iterations),
+        }
+    }
+}
+
+/// A new run from another's record. With neither `step` nor `from`, no model and no tool is called.
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewReplay {
+    /// Do the step of this number again, through the gate, and stop.
+    pub step: Option<u64>,
+    /// Keep the steps up to this number, and go on afresh from there.
+    pub from: Option<u64>,
+    pub input: Option<Raw>,
+    #[serde(default)]
+    pub config: RunConfig,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Comparison {
+    /// Whether both asked the same, got the same and ended the same.
+    pub same: bool,
+    pub runs: [Run; 2],
+    pub steps: Vec<ComparedStep>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ComparedStep {
+    pub place: String,
+    /// `same`, `request`, `result`, `only_first` or `only_second`.
+    pub difference: String,
+    pub first: Option<StepSummary>,
+    pub second: Option<StepSummary>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct StepSummary {
+    pub step_number: u64,
+    pub name: String,
+    pub outcome: StepOutcome,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -55,6 +111,11 @@ pub struct Run {
     pub status: RunStatus,
     pub status_reason: Option<String>,
     pub input: Option<Raw>,
+    /// What a worker ended it with, redacted.
+    pub output: Option<Raw>,
+    pub workflow_id: Option<String>,
+    /// The run from whose record this one was made.
+    pub replay_of: Option<String>,
     pub config: RunConfig,
     pub labels: Vec<Label>,
     pub step_count: u64,
@@ -89,6 +150,7 @@ pub struct RunFilter {
     pub agent_id: Option<String>,
     pub project_id: Option<String>,
     pub parent_run_id: Option<String>,
+    pub workflow_id: Option<String>,
     pub status: Option<RunStatus>,
 }
 
@@ -97,7 +159,8 @@ pub struct Step {
     pub id: String,
     pub run_id: String,
     pub step_number: u64,
-    /// `tool`, or `retrieval` for a resource or a prompt, `llm` for sampling, `human` for elicitation.
+    /// `tool`, or `retrieval` for a resource or a prompt, `llm` for a model or sampling, `human` for
+    /// elicitation or a workflow's approval.
     pub step_type: String,
     /// `running`, `completed`, `failed`, `waiting_approval`, or `skipped` if it was refused. A held
     /// call is `skipped` after its verdict, and what then becomes of it is a step of its own.
@@ -108,7 +171,43 @@ pub struct Step {
     pub decision: Raw,
     pub outcome: Option<String>,
     pub duration_us: Option<u64>,
+    pub model: Option<String>,
+    #[serde(default)]
+    pub input_tokens: u64,
+    #[serde(default)]
+    pub output_tokens: u64,
+    #[serde(default, serialize_with = "crate::cents")]
+    pub cost_cents: f64,
+    /// This and the next three come from a worker's checkpoint, if the step has one.
+    pub place: Option<String>,
+    pub output: Option<Raw>,
+    pub error: Option<String>,
+    #[serde(default)]
+    pub artifacts: Vec<Artifact>,
     pub created_at: Timestamp,
+}
+
+/// What people see of a checkpoint. Its JSON is a stored format.
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct StepOutcome {
+    /// Redacted, and cut to 16 KiB.
+    pub output: Option<Raw>,
+    pub error: Option<String>,
+    pub usage: Usage,
+    pub artifacts: Vec<Artifact>,
+}
+
+/// Something other than text that a tool gave.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Artifact {
+    /// `image`, `audio`, `resource` or `resource_link`.
+    pub kind: String,
+    pub uri: Option<String>,
+    pub media_type: Option<String>,
+    /// These two are of its content as MCP carries it.
+    pub bytes: u64,
+    pub sha256: Digest,
 }
 
 crate::page::listed!(Run => "runs", Step => "steps");

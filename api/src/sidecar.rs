@@ -36,6 +36,9 @@ pub struct Attach {
     pub agent: String,
     /// A run of the agent to join. A key that may start runs can also name a new one.
     pub run_id: Option<String>,
+    /// From a worker: its lease on that run.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_id: Option<String>,
     pub host: String,
     pub version: String,
 }
@@ -55,6 +58,9 @@ pub struct Attachment {
 pub struct View {
     pub bundle: Signed,
     pub successions: Vec<Signed>,
+    /// For a delegate's run, the bundles of the agents that it works for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub outer: Vec<Signed>,
     /// These two only ever go one way.
     pub run_ended: bool,
     pub labels: Vec<Label>,
@@ -89,6 +95,9 @@ pub struct Holding {
     pub spent: u64,
     /// What a waiting call needs to be left.
     pub needed: u64,
+    /// What a waiting call to a model could use, as far as the budget has it.
+    #[serde(default)]
+    pub wished: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -1,12 +1,12 @@
 //! What every request and background task shares.
 
-use std::{io::Write, sync::Arc};
+use std::{io::Write, sync::Arc, time::Instant};
 
 use ferrule_api::http::Http;
 use ferrule_engine::{redact, text};
 use tokio::sync::watch;
 
-use crate::{auth::Jwks, bus::Bus, sidecars::Views, store::Db, web::RateLimiter};
+use crate::{auth::Jwks, bus::Bus, sidecars::Views, store::Db, vault::Vault, web::RateLimiter};
 
 pub(crate) type App = Arc<Shared>;
 
@@ -17,6 +17,8 @@ pub(crate) struct Shared {
     pub(crate) jwks: Option<Jwks>,
     pub(crate) rate_limiter: RateLimiter,
     pub(crate) views: Views,
+    pub(crate) vault: Vault,
+    pub(crate) started: Instant,
     pub(crate) stopping: watch::Sender<bool>,
 }
 

@@ -1,6 +1,11 @@
 //! Putting the service together, and the work that no request sets off.
 
-use std::{process::ExitCode, sync::Arc, time::Duration};
+use std::{
+    net::Ipv4Addr,
+    process::ExitCode,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use ferrule_api::{
     Home,
@@ -15,7 +20,9 @@ use crate::{
     bus::Bus,
     error::Result,
     store::Db,
-    tenants, web, webhooks,
+    tenants,
+    vault::Vault,
+    web, webhooks,
 };
 
 const ROUND: Duration = Duration::from_millis(500);
@@ -43,31 +50,75 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
         web::Server::bind(args.listen, args.tls_cert.as_deref().zip(args.tls_key.as_deref()))
             .await?;
     let given = |url: Option<String>| url.filter(|url| !url.is_empty());
+    let home = Home::locate().map_err(|error| error.to_string());
     let db = match given(args.database_url) {
         Some(url) => Db::open(&url, args.database_max_connections).await?,
-        None => {
-            Db::open_embedded(
-                &Home::locate().map_err(|error| error.to_string())?,
-                args.database_max_connections,
-            )
-            .await?
-        }
+        None => Db::open_embedded(&home.clone()?, args.database_max_connections).await?,
     };
-
-    let app = Arc::new(Shared {
-        db,
-        bus: Bus::new(given(args.redis_url).as_deref())?,
-        http: Http::new(true)?,
-        jwks: Jwks::new(args.oauth)?,
-        rate_limiter: web::RateLimiter::new(args.rate_limit_per_minute),
-        views: Default::default(),
-        stopping: Default::default(),
-    });
-    tenants::bootstrap(&app).await.map_err(|error| error.message)?;
-    tokio::spawn(keep_house(app.clone()));
-    server.serve(app.clone()).await?;
+    let admin_key = given(std::env::var("FERRULE_ADMIN_KEY").ok().map(|key| key.trim().to_owned()));
+    let (bus, jwks) = (Bus::new(given(args.redis_url).as_deref())?, Jwks::new(args.oauth)?);
+    let app =
+        assemble(db, bus, jwks, args.rate_limit_per_minute, home.ok().as_ref(), admin_key).await?;
+    let shutdown = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
+    server.warn_if_exposed();
+    log(&format!("control listening on {}", server.url()?));
+    server.serve(app.clone(), shutdown).await;
     app.db.close().await;
     Ok(())
+}
+
+async fn assemble(
+    db: Db,
+    bus: Bus,
+    jwks: Option<Jwks>,
+    requests_a_minute: u32,
+    home: Option<&Home>,
+    admin_key: Option<String>,
+) -> std::result::Result<App, String> {
+    let app = Arc::new(Shared {
+        vault: Vault::unlock(&db, home, admin_key.as_deref())
+            .await
+            .map_err(|error| error.message)?,
+        db,
+        bus,
+        http: Http::new(true)?,
+        jwks,
+        rate_limiter: web::RateLimiter::new(requests_a_minute),
+        views: Default::default(),
+        started: Instant::now(),
+        stopping: Default::default(),
+    });
+    tenants::bootstrap(&app, admin_key).await.map_err(|error| error.message)?;
+    tokio::spawn(keep_house(app.clone()));
+    Ok(app)
+}
+
+/// Control inside another program: on loopback, with SQLite, until this is dropped.
+pub struct Embedded {
+    pub url: String,
+    _runtime: tokio::runtime::Runtime,
+}
+
+impl Embedded {
+    pub fn start(home: &Home, admin_key: &str) -> std::result::Result<Self, String> {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .map_err(|error| error.to_string())?;
+        let url = runtime.block_on(async {
+            let server = web::Server::bind((Ipv4Addr::LOCALHOST, 0).into(), None).await?;
+            let db = Db::open_embedded(home, 4).await?;
+            let (app, url) = (
+                assemble(db, Bus::new(None)?, None, u32::MAX, Some(home), Some(admin_key.into()))
+                    .await?,
+                server.url(),
+            );
+            tokio::spawn(server.serve(app, std::future::pending()));
+            url
+        })?;
+        Ok(Self { url, _runtime: runtime })
+    }
 }
 
 /// Every replica does this; each step takes its own lock in the database.

@@ -55,7 +55,7 @@ pub enum Effect {
 }
 
 /// In order of precedence: of the verdicts on a call, the one with the first reason decides.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Reason {
     Unreadable,
@@ -70,6 +70,8 @@ pub enum Reason {
     RuleDenied,
     RuleError,
     NotAllowed,
+    /// A budget applies, and what the call would cost cannot be known.
+    Unmeterable,
     OwnFiles,
     RunEnded,
     Airlock,
@@ -172,6 +174,18 @@ impl Decision {
             policy_hash: policy,
             provenance_id: Digest::of(&[&request.0, &policy.0, version]),
         }
+    }
+
+    /// For a question that a workflow puts to a person, which no rule is about.
+    pub fn asking(question: &str, request: Digest, policy: Digest) -> Self {
+        let matched =
+            vec![Verdict::new(Reason::ApprovalRequired, "workflow", "approval", question)];
+        Self { matched, ..Self::new(Reason::ApprovalRequired, question.into(), request, policy) }
+    }
+
+    /// Whether the budget may yet have room, which control has not handed out.
+    pub fn lacks_only_a_slice(&self) -> bool {
+        self.matched.first().is_some_and(|verdict| *verdict.id == *crate::Lease::SHORTAGE)
     }
 
     /// Every reason that the policy gave for asking, for the person who is asked.

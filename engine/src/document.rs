@@ -86,6 +86,15 @@ pub(crate) fn filled<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     T::deserialize(deserializer).map(Some)
 }
 
+pub(crate) fn check_version(written: Option<&At<u32>>) -> Result<(), Problem> {
+    match written.filter(|version| version.value != 1) {
+        Some(version) => Err(version
+            .error(format!("this Ferrule does not know version {}", version.value))
+            .help("write `version: 1`, or upgrade Ferrule")),
+        None => Ok(()),
+    }
+}
+
 pub struct Document {
     text: String,
     too_large: bool,

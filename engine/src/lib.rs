@@ -11,6 +11,7 @@ mod digest;
 pub mod document;
 pub mod json;
 mod policy;
+mod prices;
 pub mod redact;
 mod run;
 pub mod secrets;
@@ -18,11 +19,17 @@ mod simulation;
 #[cfg(test)]
 mod testing;
 pub mod text;
+pub mod workflow;
 
-pub use airlock::{Finding, Standing, Tool};
-pub use decide::{Call, Completion, Ending, Permit, Release, Settlement, Situation};
+pub use airlock::{Finding, Standing, Tool, Turn};
+pub use decide::{
+    Call, Completion, Ending, ModelCall, ModelPermit, Permit, Release, Settlement, Situation,
+};
 pub use decision::{Decision, Effect, Level, Method, Reason};
 pub use digest::Digest;
-pub use policy::{Approvals, Label, Limit, Policy, Scope, Via};
-pub use run::{AgentState, Baseline, CENT, Lease, Measure, Millis, Period, Run, Usage};
+pub use policy::{
+    AgentSettings, Approvals, DELEGATE, Label, Limit, OWN_SERVER, Policy, Provider, Scope, Via,
+};
+pub use prices::{Price, Prices, Tokens};
+pub use run::{AgentState, Baseline, CENT, Lease, Measure, Memory, Millis, Period, Run, Usage};
 pub use simulation::Simulation;

@@ -3,7 +3,7 @@
 use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
 
 use ferrule_engine::text;
-use http::{HeaderName, Uri};
+use http::{HeaderName, HeaderValue, Uri};
 
 use crate::{
     journal::Fsync,
@@ -16,7 +16,8 @@ use crate::{
   ferrule proxy --policy policy.yaml -- npx -y @modelcontextprotocol/server-filesystem .
   ferrule proxy --policy policy.yaml --listen 8931 --upstream https://mcp.example.com/mcp
   ferrule proxy --control https://ferrule.example.com --agent helper --key-file key -- ./server")]
-#[command(group = clap::ArgGroup::new("server").required(true).args(["upstream", "command"]))]
+#[command(group = clap::ArgGroup::new("server").args(["upstream", "command"]))]
+#[command(group = clap::ArgGroup::new("job").required(true).multiple(true).args(["upstream", "command", "listen"]))]
 pub struct ProxyArgs {
     /// The policy to enforce
     #[arg(long, value_name = "FILE", conflicts_with_all = ["control", "key_file", "run", "trust_key"])]
@@ -63,12 +64,15 @@ pub struct ProxyArgs {
     #[arg(long, value_name = "NAME=FILE", value_parser = header, conflicts_with = "command", help_heading = "A server on HTTP")]
     pub(crate) header_file: Vec<(HeaderName, String)>,
 
-    /// Serve HTTP at /mcp in place of stdio; a port alone means loopback
+    /// Serve MCP at /mcp in place of stdio, and the model APIs at /v1; a port alone means loopback
     #[arg(long, value_name = "ADDR", value_parser = ferrule_api::http::listen_address, help_heading = "Listening")]
     pub(crate) listen: Option<SocketAddr>,
     /// The bearer token that clients must send [default: $FERRULE_CLIENT_TOKEN]
     #[arg(long, value_name = "FILE", requires = "listen", help_heading = "Listening")]
     pub(crate) token_file: Option<PathBuf>,
+    /// Prices of models, which come before the built-in ones
+    #[arg(long, value_name = "FILE", env = "FERRULE_PRICES", help_heading = "Listening")]
+    pub(crate) prices: Option<PathBuf>,
     /// Accept this name in the Host header
     #[arg(long, value_name = "HOST", requires = "listen", help_heading = "Listening")]
     pub(crate) allow_host: Vec<String>,
@@ -88,13 +92,26 @@ pub struct ProxyArgs {
 }
 
 /// Checked here and not by the parser, whose errors would print a key that the URL holds.
-pub(crate) fn upstream_url(text: &str) -> Result<Uri, String> {
+pub(crate) fn upstream_url(source: &str, text: &str) -> Result<Uri, String> {
     let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or("--upstream needs a URL that starts with http:// or https://")?;
+    let url =
+        url.ok_or_else(|| format!("{source} needs a URL that starts with http:// or https://"))?;
     if !url.username().is_empty() || url.password().is_some() {
-        return Err("--upstream holds a user name or password; send those with --header-env or --header-file".into());
+        return Err(format!(
+            "{source} holds a user name or password; send those in a header, as with --header-env or --header-file"
+        ));
     }
-    url.as_str().parse().map_err(|error| format!("--upstream is not a usable URL: {error}"))
+    url.as_str().parse().map_err(|error| format!("{source} is not a usable URL: {error}"))
+}
+
+pub(crate) fn secret_header(
+    name: HeaderName,
+    value: &str,
+) -> Result<(HeaderName, HeaderValue), String> {
+    let mut value = HeaderValue::try_from(value.trim())
+        .map_err(|_| format!("the value for the {name} header must be one line of text"))?;
+    value.set_sensitive(true);
+    Ok((name, value))
 }
 
 fn name(text: &str) -> Result<String, &'static str> {

@@ -3,13 +3,16 @@
 
 mod args;
 pub mod authority;
+pub mod driven;
 mod gate;
 
 pub mod journal;
 mod limits;
-mod log;
+pub mod log;
 mod mcp;
+mod model;
 mod platform;
+mod servers;
 mod start;
 #[cfg(test)]
 mod testing;
@@ -17,5 +20,5 @@ mod transport;
 
 pub use args::ProxyArgs;
 pub use ferrule_api::Home;
-pub use platform::keep_child_if_asked;
+pub use platform::{allow_many_files, host_name, keep_child_if_asked};
 pub use start::run;

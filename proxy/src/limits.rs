@@ -22,6 +22,9 @@ pub(crate) struct Limits {
     /// How long a request may go without an answer or progress
     #[arg(long, value_name = "SECONDS", default_value = "300", value_parser = seconds)]
     pub(crate) call_timeout: Duration,
+    /// How long a model's provider may be silent
+    #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = seconds)]
+    pub(crate) model_timeout: Duration,
     /// How often a quiet event stream gets a comment, so that nothing closes it as idle
     #[arg(long, value_name = "SECONDS", default_value = "15", value_parser = seconds)]
     pub(crate) keep_alive: Duration,

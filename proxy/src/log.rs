@@ -12,13 +12,13 @@ macro_rules! note {
 pub(crate) use note;
 
 /// Writes one line that may hold an agent's or a server's text.
-pub(crate) fn line(label: &str, message: &str) {
+pub fn line(label: &str, message: &str) {
     let redacted = redact::text(message);
     block(&format!("{label}{}", text::visible(text::prefix(&redacted, MAX_NOTE_BYTES))));
 }
 
 /// Writes text that is already fit for a terminal.
-pub(crate) fn block(text: &str) {
+pub fn block(text: &str) {
     // With stderr gone there is nobody left to tell.
     let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
 }

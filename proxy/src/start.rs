@@ -2,7 +2,8 @@
 
 use std::{env, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
-use http::{HeaderMap, HeaderValue};
+use ferrule_engine::Provider;
+use http::HeaderMap;
 
 use crate::{
     Home, ProxyArgs, args,
@@ -10,6 +11,7 @@ use crate::{
     gate::{Gate, Identity},
     journal::{self, Destination, Journal},
     log::{self, note},
+    model::Models,
     platform::ServerCommand,
     transport::{
         Target,
@@ -45,32 +47,38 @@ pub fn run(args: ProxyArgs) -> ExitCode {
 
 struct Proxy {
     gate: Arc<Gate>,
-    target: Target,
-    listen: Option<(SocketAddr, Access)>,
+    /// A listener may serve only models.
+    target: Option<Target>,
+    listen: Option<(SocketAddr, Access, Models)>,
 }
 
 impl Proxy {
     fn assemble(args: ProxyArgs) -> Result<Self, String> {
         let source = source(&args)?;
-        let listen = args
-            .listen
-            .map(|address| access(&args, address).map(|access| (address, access)))
-            .transpose()?;
+        let listening = |address| {
+            Ok::<_, String>((
+                address,
+                access(&args, address)?,
+                Models::from_environment(args.prices.as_deref())?,
+            ))
+        };
+        let listen = args.listen.map(listening).transpose()?;
         let (target, default_name) = match &args.upstream {
             Some(url) => {
-                let url = args::upstream_url(url)?;
+                let url = args::upstream_url("--upstream", url)?;
                 let host = url.host().unwrap_or_default().to_owned();
                 (
-                    Target::Url(Arc::new(Upstream::new(
+                    Some(Target::Url(Arc::new(Upstream::new(
                         url,
                         args.ca_file.as_deref(),
                         own_headers(&args)?,
-                    )?)),
+                    )?))),
                     host,
                 )
             }
+            None if args.command.is_empty() => (None, "models".into()),
             None => (
-                Target::Command(Arc::new(ServerCommand::new(args.command.clone())?)),
+                Some(Target::Command(Arc::new(ServerCommand::new(args.command.clone())?))),
                 args::program_name(&args.command),
             ),
         };
@@ -87,7 +95,7 @@ impl Proxy {
         let journal = Arc::new(
             Journal::open_for(&home, options, destination).map_err(|error| error.to_string())?,
         );
-        let is_named = args.name.is_some();
+        let is_named = args.name.is_some() || target.is_none();
         let identity =
             Identity { run: Arc::default(), agent, server: args.name.unwrap_or(default_name) };
         let authority = match source {
@@ -109,20 +117,47 @@ impl Proxy {
                 identity.server
             );
         }
+        let policy = authority.policy();
+        if let (Some((_, _, models)), Some(Target::Command(_))) = (&listen, &target)
+            && [Provider::Anthropic, Provider::Openai]
+                .into_iter()
+                .any(|provider| models.has(provider))
+            && !policy.lists_models()
+            && policy.named_models().next().is_some()
+        {
+            note!(
+                "the server inherits the model providers' keys; with `models` in the policy it does not"
+            );
+        }
         let derives_headers = listen.is_none() && args.upstream.is_some();
-        let gate = Arc::new(Gate::new(identity, authority, journal, args.limits, derives_headers));
+        let gate = Arc::new(Gate::new(
+            identity,
+            Arc::new(authority),
+            journal,
+            args.limits,
+            derives_headers,
+        ));
         Ok(Self { gate, target, listen })
     }
 
     async fn serve(self) -> Result<u8, String> {
         let shutdown = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
         tokio::spawn(self.gate.clone().follow_changes());
-        let Some((address, access)) = self.listen else {
-            return stdio::serve(self.gate, self.target, shutdown).await;
+        let Some((address, access, models)) = self.listen else {
+            return stdio::serve(
+                self.gate,
+                self.target.ok_or("the proxy needs a server")?,
+                shutdown,
+            )
+            .await;
         };
         let socket = ferrule_api::http::listen(address)?;
-        note!("listening on http://{}/mcp", socket.local_addr().unwrap_or(address));
-        listener::serve(socket, self.gate, self.target, access, shutdown).await;
+        note!(
+            "listening on http://{}/{}",
+            socket.local_addr().unwrap_or(address),
+            if self.target.is_some() { "mcp" } else { "v1" }
+        );
+        listener::serve(socket, self.gate, self.target, access, models, shutdown).await;
         Ok(0)
     }
 }
@@ -153,6 +188,8 @@ fn source(args: &ProxyArgs) -> Result<Source, String> {
         client,
         destination,
         trust_key: args.trust_key.clone(),
+        allowlist: None,
+        lease_id: None,
     })))
 }
 
@@ -182,11 +219,8 @@ fn own_headers(args: &ProxyArgs) -> Result<HeaderMap, String> {
     });
     let from_files =
         args.header_file.iter().map(|(name, path)| (name, ferrule_api::text_in(Path::new(path))));
-    let header = |(name, value): (&http::HeaderName, Result<String, String>)| {
-        let mut value = HeaderValue::try_from(value?.trim())
-            .map_err(|_| format!("the value for the {name} header must be one line of text"))?;
-        value.set_sensitive(true);
-        Ok((name.clone(), value))
-    };
-    from_variables.chain(from_files).map(header).collect()
+    from_variables
+        .chain(from_files)
+        .map(|(name, value)| args::secret_header(name.clone(), &value?))
+        .collect()
 }

@@ -130,6 +130,7 @@ impl Clients {
     async fn attach(&self) -> Result<(String, String)> {
         let sidecar_id = format!("{:032x}", u128::from_le_bytes(ferrule_api::id::random()?));
         let attach = Attach {
+            lease_id: None,
             sidecar_id,
             agent: "bot".into(),
             run_id: None,

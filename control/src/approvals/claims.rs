@@ -14,7 +14,7 @@ use crate::{
     audit::{Actor, Event},
     auth::SIDECARS,
     error::{Error, Result},
-    runs,
+    runs, sidecars,
     store::{Stored, Tx, Word, sql},
     web::{Body, Ctx, Json, Routes},
 };
@@ -45,16 +45,20 @@ pub(super) fn routes(routes: &mut Routes) {
 
 async fn claim(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> {
     let mut tx = ctx.begin().await?;
-    let (claim_id, agent_id) = (claimant(&ctx, &claim.claim_id), ctx.caller.agent_id.as_deref());
+    let (claim_id, sidecar) =
+        (claimant(&ctx, &claim.claim_id), sidecars::row(&mut tx, ctx.id()).await?);
+    sidecar.check_lease(&mut tx).await?;
+    // An agent's proxies share a request. A worker's run, which a person judges by its steps, does not.
     // An earlier try of this very claim comes first; then an approval, a rejection, a request.
     let live = sql!(
         "SELECT * FROM approvals WHERE agent_id = ? AND request_hash = ? AND expires_at > ?
+         AND (run_id = ? OR (? = 0 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.run_id = approvals.run_id)))
          AND (status IN ('pending', 'approved', 'rejected') OR (status = 'used' AND claim_id = ?))
          ORDER BY CASE status WHEN 'used' THEN 0 WHEN 'approved' THEN 1 WHEN 'rejected' THEN 2 ELSE 3 END LIMIT 1",
-        agent_id, claim.request_hash, tx.now, claim_id,
+        sidecar.agent_id, claim.request_hash, tx.now, sidecar.run_id, sidecar.driven, claim_id,
     );
     let answer = match live.optional::<Approval>(&mut tx).await? {
-        None => open(&mut tx, &ctx, claim).await?,
+        None => open(&mut tx, &ctx, &sidecar.run_id, claim).await?,
         Some(found) if found.status == Status::Approved => {
             sql!("UPDATE approvals SET claim_id = ? WHERE id = ?", claim_id, found.id)
                 .run(&mut tx)
@@ -76,20 +80,18 @@ async fn claim(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> 
     tx.commit().await.map(|()| Json(Approval { arguments: None, ..answer }))
 }
 
-async fn open(tx: &mut Tx, ctx: &Ctx, claim: Claim) -> Result<Approval> {
+async fn open(tx: &mut Tx, ctx: &Ctx, run_id: &str, claim: Claim) -> Result<Approval> {
+    let run = runs::run(&mut *tx, run_id).await?;
     let pending = sql!(
         "SELECT COUNT(*) AS value FROM approvals WHERE tenant_id = ? AND status = 'pending' AND agent_id = ?",
         tx.tenant_id,
-        ctx.caller.agent_id
+        run.agent_id
     );
     if pending.value::<usize>(&mut *tx).await? >= Some(MAX_PENDING) {
         return Err(Error::over_quota(format!(
             "{MAX_PENDING} of this agent's requests for approval are open already"
         )));
     }
-    let run_id: Option<String> =
-        sql!("SELECT run_id AS value FROM sidecars WHERE id = ?", ctx.id()).value(&mut *tx).await?;
-    let run = runs::run(&mut *tx, &run_id.unwrap_or_default()).await?;
     let short = |text| text::prefix(text, MAX_TEXT_BYTES);
     let opened: Approval = sql!(
         "INSERT INTO approvals (id, tenant_id, agent_id, agent, run_id, server, method, tool, request_hash, reason, arguments_json, status, created_at, expires_at)

@@ -14,7 +14,7 @@ use crate::{
     audit::{Actor, Event},
     auth::{APPROVERS, READERS},
     error::{Error, Result},
-    registry, runs,
+    jobs, registry, runs,
     store::{Listing, On, Tx, Word, sql},
     web::{Body, Ctx, Json, List, Routes},
 };
@@ -72,6 +72,7 @@ async fn change(
             .in_run(&approval.agent, &approval.run_id),
     )?;
     tx.announce(&approval.id);
+    jobs::wake(tx, &approval.id).await?;
     runs::set_status(tx, &approval.run_id).await.map(|()| approval)
 }
 

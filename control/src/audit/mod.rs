@@ -30,6 +30,10 @@ pub(crate) const TOOL_INVOKED: &str = "tool.invoked";
 pub(crate) const TOOL_DENIED: &str = "tool.denied";
 pub(crate) const TOOL_HELD: &str = "tool.held";
 pub(crate) const TOOL_COMPLETED: &str = "tool.completed";
+pub(crate) const MODEL_INVOKED: &str = "model.invoked";
+pub(crate) const MODEL_DENIED: &str = "model.denied";
+pub(crate) const MODEL_COMPLETED: &str = "model.completed";
+pub(crate) const STEP_RECORDED: &str = "step.recorded";
 
 pub(crate) fn routes(routes: &mut Routes) {
     routes.add("GET /v1/audit", READERS, "List audit entries", list);
@@ -116,7 +120,9 @@ fn entry(line: &str) -> Result<AuditEntry> {
         (format!("aud_{seq}"), (resource_type == "step").then(|| resource_id.clone()));
     let (resource_type, resource_id) =
         match step_id.as_ref().and_then(|_| serde_json::from_str(details.get()).ok()) {
-            Some(Call { tool }) => ("tool".into(), tool),
+            Some(Call { tool }) => {
+                (if action.starts_with("model.") { "model" } else { "tool" }.into(), tool)
+            }
             None => (resource_type, resource_id),
         };
     Ok(AuditEntry {
@@ -162,7 +168,9 @@ pub(crate) async fn page(
         entry(&row.line).map(|entry| Found { entry, step_number: row.step_number })
     })?;
     let mut calls: HashMap<String, &mut AuditEntry> = (page.items.iter_mut())
-        .filter(|found| with_outcomes && found.entry.action == TOOL_INVOKED)
+        .filter(|found| {
+            with_outcomes && [TOOL_INVOKED, MODEL_INVOKED].contains(&&*found.entry.action)
+        })
         .filter_map(|found| Some((found.entry.step_id.clone()?, &mut found.entry)))
         .collect();
     if !calls.is_empty() {
@@ -230,7 +238,8 @@ async fn list(ctx: Ctx, List(filter, paging): List<AuditFilter>) -> Result<Json<
         .and("tool = ?", filter.tool)
         .and("resource_id = ?", filter.resource_id)
         .and("seq >= ?", from)
-        .and("action <> ?", fold.then_some(TOOL_COMPLETED));
+        .and("action <> ?", fold.then_some(TOOL_COMPLETED))
+        .and("action <> ?", fold.then_some(MODEL_COMPLETED));
     let order = if filter.oldest_first == Some(true) {
         Order::Lowest("seq")
     } else {

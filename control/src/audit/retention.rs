@@ -13,6 +13,7 @@ use super::{Actor, first_seq_from, record};
 use crate::{
     app::{App, log},
     error::{Error, Result},
+    jobs,
     store::{Stored, Tx, sql},
     tenants::Keys,
     web::{Body, Ctx, Json},
@@ -100,6 +101,7 @@ async fn prune_before(
             &json!({"through": wanted, "before": before}),
         )?;
         // These hold copies of what is being pruned.
+        jobs::forget_before(&mut tx, before).await?;
         sql!("DELETE FROM threats WHERE tenant_id = ? AND created_at < ?", tenant_id, before)
             .run(&mut tx)
             .await?;

@@ -27,7 +27,10 @@ pub(crate) const APPROVERS: &[Role] = &[Admin, Approver];
 pub(crate) const READERS: &[Role] = &[Admin, Operator, Approver, Viewer];
 pub(crate) const RUNNERS: &[Role] = &[Admin, Operator, Worker];
 pub(crate) const RUN_READERS: &[Role] = &[Admin, Operator, Approver, Viewer, Worker];
-pub(crate) const SIDECARS: &[Role] = &[Sidecar];
+/// A worker attaches a gate for each run that it holds.
+pub(crate) const SIDECARS: &[Role] = &[Sidecar, Worker];
+/// Not admins: these routes serve what is not redacted.
+pub(crate) const WORKERS: &[Role] = &[Worker];
 
 #[derive(Deserialize)]
 pub(crate) struct Caller {

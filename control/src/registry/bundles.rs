@@ -7,7 +7,10 @@ use ferrule_api::{
 use ferrule_engine::{Policy, document::Document};
 use serde_json::{Map, Value};
 
-use super::{content::SHARED_POLICY, entry, find_id};
+use super::{
+    content::{GRANTING_KEYS, SHARED_POLICY},
+    entry, find_id,
+};
 use crate::{
     error::{Error, Result},
     store::{Stored, Tx, sql},
@@ -45,6 +48,10 @@ pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
         }
     };
     let mut spec = shared.as_ref().unwrap_or(&agent).spec.as_object().cloned().unwrap_or_default();
+    let granting = GRANTING_KEYS
+        .iter()
+        .filter_map(|key| Some((key.to_string(), agent.spec.get(key)?.clone())));
+    spec.extend(granting);
     let overrides: Option<Map<String, Value>> =
         sql!("SELECT airlock_json AS value_json FROM tenants WHERE id = ?", tenant_id)
             .value(&mut *tx)
@@ -75,6 +82,13 @@ pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
     )
     .run(&mut *tx)
     .await?;
+    let delegates = sql!(
+        "SELECT DISTINCT j.agent_id AS value FROM run_bounds b JOIN jobs j ON j.run_id = b.run_id WHERE b.agent_id = ? AND j.state = 'held'",
+        agent_id
+    );
+    for delegate in delegates.values::<String>(&mut *tx).await? {
+        wake_proxies(tx, &delegate).await?;
+    }
     wake_proxies(tx, agent_id).await
 }
 
@@ -90,16 +104,20 @@ pub(crate) fn compile_json(spec: &Map<String, Value>) -> Result<(Policy, String)
     spec.retain(|key, value| {
         !(key == "model_params" || key == "slug" || (key == "version" && value.is_string()))
     });
-    // YAML has no place for some characters that JSON leaves bare.
-    let text = serde_json::to_string_pretty(&spec)?
-        .lines()
-        .map(escape_for_yaml)
-        .collect::<Vec<_>>()
-        .join("\n");
+    let text = as_document(&spec)?;
     let document = Document::decode(text.as_bytes());
     let policy = Policy::compile(&document)
         .map_err(|problem| Error::bad_request(document.render("policy", &problem)))?;
     Ok((policy, text))
+}
+
+/// JSON that also reads as YAML, which has no place for some characters that JSON leaves bare.
+pub(crate) fn as_document(spec: &Map<String, Value>) -> Result<String> {
+    Ok(serde_json::to_string_pretty(spec)?
+        .lines()
+        .map(escape_for_yaml)
+        .collect::<Vec<_>>()
+        .join("\n"))
 }
 
 fn escape_for_yaml(line: &str) -> String {

@@ -1,28 +1,32 @@
 //! What a version holds, read from a draft and checked for its kind.
 
-use ferrule_api::registry::{Agents, Draft, Kind, Policies};
+use ferrule_api::registry::{Agents, Draft, Kind, Policies, Workflows};
 use ferrule_engine::{
-    Policy,
+    AgentSettings, Policy,
     document::Document,
     secrets::{self, Kinds},
+    workflow::Workflow,
 };
 use serde_json::{Map, Value};
 
-use super::compile_json;
+use super::{as_document, compile_json};
 use crate::error::{Error, Result};
 
 /// In an agent, the name of a shared policy to use.
 pub(super) const SHARED_POLICY: &str = "policy";
 /// What an agent has beside its policy.
-pub(super) const AGENT_KEYS: [&str; 7] = [
+const AGENT_KEYS: [&str; 8] = [
     "name",
     "slug",
     "description",
     "system_prompt",
-    "default_model",
     "model_params",
+    "provider",
+    "max_iterations",
     SHARED_POLICY,
 ];
+/// An agent's keys that also say what it may do, and so are added to a shared policy.
+pub(super) const GRANTING_KEYS: [&str; 3] = ["default_model", "fallback_model", "delegates"];
 
 #[derive(Clone, Copy)]
 pub(super) struct Sort {
@@ -67,6 +71,9 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
             secret.kind.name()
         )));
     }
+    if sort.name == Workflows::NAME {
+        return workflow(spec, document);
+    }
     if !sort.is_agent() && !sort.is_policy() {
         return Ok(spec);
     }
@@ -75,11 +82,15 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
     }
     match (sort.is_agent() && spec.contains_key(SHARED_POLICY), &document) {
         (true, _) => {
-            match spec.keys().find(|key| !AGENT_KEYS.contains(&key.as_str()) && *key != "version") {
+            match spec.keys().find(|key| {
+                !AGENT_KEYS.iter().chain(&GRANTING_KEYS).any(|own| own == key) && *key != "version"
+            }) {
                 Some(key) => Err(Error::bad_request(format!(
                     "this agent uses a shared policy, so `{key}` would have no effect; move it there"
                 ))),
-                None => Ok(spec),
+                None => serde_json::from_value::<AgentSettings>(spec.clone().into())
+                    .map(|_| spec)
+                    .map_err(Error::bad_request),
             }
         }
         (false, Some(document)) => {
@@ -87,6 +98,23 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
         }
         (false, None) => compile_json(&spec).map(|_| spec),
     }
+}
+
+fn workflow(mut spec: Map<String, Value>, source: Option<Document>) -> Result<Map<String, Value>> {
+    if source.is_none() {
+        let nested = spec.remove("definition");
+        spec.extend(
+            nested
+                .and_then(|nested| serde_json::from_value::<Map<String, Value>>(nested).ok())
+                .unwrap_or_default(),
+        );
+        spec.retain(|key, value| !(key == "version" && value.is_string()));
+    }
+    let document = source
+        .map_or_else(|| as_document(&spec).map(|text| Document::decode(text.as_bytes())), Ok)?;
+    Workflow::compile(&document)
+        .map(|_| spec)
+        .map_err(|problem| Error::bad_request(document.render(Workflows::NAME, &problem)))
 }
 
 /// Puts each list under its usual name. Otherwise a patch would add to a list that it means to replace.

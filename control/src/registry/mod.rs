@@ -1,4 +1,4 @@
-//! Agents, policies, tools, MCP servers and prompts: one store of names with immutable versions.
+//! Agents, policies, tools, MCP servers, prompts and workflows: one store of names with immutable versions.
 
 mod bundles;
 mod content;
@@ -7,14 +7,15 @@ mod versions;
 
 use std::marker::PhantomData;
 
-pub(crate) use bundles::{compile_json, merge, publish_all, wake_proxies};
+pub(crate) use bundles::{as_document, compile_json, merge, publish_all, wake_proxies};
 use ferrule_api::{
     Page,
     registry::{
         Agents, Draft, Entry, EntryFilter, Kind, Of, Policies, Prompts, Servers, Stats, Tools,
-        Version,
+        Version, Workflows,
     },
 };
+use ferrule_engine::AgentSettings;
 use serde_json::json;
 pub(crate) use stats::{Tally, add_to_agent, add_to_name};
 
@@ -36,6 +37,7 @@ pub(crate) fn routes(routes: &mut Routes) {
     kind_routes::<Tools>(routes);
     kind_routes::<Servers>(routes);
     kind_routes::<Prompts>(routes);
+    kind_routes::<Workflows>(routes);
     for (kind, path) in [
         (Agents::NAME, Agents::PATH),
         (Tools::NAME, Tools::PATH),
@@ -134,6 +136,15 @@ pub(crate) async fn entry<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Entry> 
         .then(sql!("WHERE e.id = ?", id))
         .one(on)
         .await
+}
+
+/// How a worker runs one version of an agent.
+pub(crate) async fn settings<'a>(on: impl Into<On<'a>>, version_id: &str) -> Result<AgentSettings> {
+    let spec = sql!("SELECT spec_json AS value_json FROM versions WHERE id = ?", version_id)
+        .value(on)
+        .await?;
+    // A version from before workers may hold anything under these keys, and is then not for one.
+    Ok(spec.and_then(|spec| serde_json::from_value(spec).ok()).unwrap_or_default())
 }
 
 async fn list<K: Kind>(

@@ -1,19 +1,20 @@
 //! How runs begin and end, and what their children share in that.
 
-use ferrule_api::runs::{NewRun, RunStatus};
+use ferrule_api::runs::{NewRun, Run, RunConfig, RunStatus};
 use ferrule_engine::{
-    Label, Limit, Scope,
+    Label,
     json::{Json, Strictness},
     redact,
 };
 use serde::Deserialize;
-use serde_json::{Map, json};
+use serde_json::json;
 
+use super::limits;
 use crate::{
     approvals,
     audit::{Actor, Event},
     error::{Error, Result},
-    registry,
+    jobs, registry,
     store::{Stored, Tx, Word, sql},
     tenants,
 };
@@ -26,6 +27,8 @@ const DAY_MS: u64 = 86_400_000;
 pub(crate) enum Beginning {
     /// Through the API.
     Asked,
+    /// By its parent. If its agent is paused, it waits.
+    Delegated,
     /// By a proxy whose key may start runs.
     Attached,
     Standing,
@@ -67,7 +70,11 @@ pub(crate) async fn begin(
         .map(|input| Json::parse(input.get().as_bytes(), Strictness::LENIENT))
         .transpose()
         .map_err(Error::bad_request)?;
-    let status = if how == Beginning::Asked { RunStatus::Queued } else { RunStatus::Running };
+    let status = if matches!(how, Beginning::Asked | Beginning::Delegated) {
+        RunStatus::Queued
+    } else {
+        RunStatus::Running
+    };
     let (depth, labels) =
         parent.map(|parent| (parent.depth + 1, parent.labels)).unwrap_or_default();
     sql!(
@@ -75,11 +82,11 @@ pub(crate) async fn begin(
                            input_json, config_json, limits_json, labels_json, created_at)
          VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
         id, tx.tenant_id, agent.project_id, agent.id, agent.name, agent.version_id, new.parent_run_id, depth, how == Beginning::Standing, Word(status),
-        input.map(|input| Stored(redact::arguments(input, MAX_INPUT_BYTES))), Stored(&new.config), Stored(own_limits(&new)?), Stored(labels), tx.now,
+        input.map(|input| Stored(redact::arguments(input, MAX_INPUT_BYTES))), Stored(shown(&new.config)), Stored(limits::given(&new.config)?), Stored(labels), tx.now,
     )
     .run(&mut *tx)
     .await?;
-    let details = json!({"parent_run_id": new.parent_run_id, "standing": how == Beginning::Standing, "config": new.config});
+    let details = json!({"parent_run_id": new.parent_run_id, "standing": how == Beginning::Standing, "config": shown(&new.config)});
     tx.audit(&Event::new(actor, "run.created", id, &details)?.in_run(&agent.name, id))
 }
 
@@ -117,9 +124,25 @@ pub(crate) async fn end(
         if status == RunStatus::Cancelled {
             approvals::withdraw_for_run(tx, &run.id).await?;
         }
+        jobs::close(tx, &run.id).await?;
         registry::wake_proxies(tx, &run.agent_id).await?;
     }
     Ok(())
+}
+
+/// What it has spent stays spent.
+pub(crate) async fn reopen(tx: &mut Tx, run: &Run, config: &RunConfig) -> Result<()> {
+    if let Some(parent) = &run.parent_run_id {
+        living_parent(tx, parent).await?;
+    }
+    check_quotas(tx).await?;
+    sql!(
+        "UPDATE runs SET status = 'queued', status_reason = NULL, completed_at = NULL, config_json = ?, limits_json = ? WHERE id = ?",
+        Stored(shown(config)), Stored(limits::given(config)?), run.id,
+    )
+    .run(&mut *tx)
+    .await?;
+    registry::wake_proxies(tx, &run.agent_id).await
 }
 
 /// Moves a run between running and waiting.
@@ -160,14 +183,17 @@ async fn living_parent(tx: &mut Tx, id: &str) -> Result<Member> {
     }
 }
 
-fn own_limits(new: &NewRun) -> Result<Vec<Limit>> {
-    let Some(budget) = &new.config.budget else { return Ok(Vec::new()) };
-    let limits =
-        registry::compile_json(&Map::from_iter([("budget".into(), budget.clone())]))?.0.limits();
-    let is_the_runs = limits.iter().all(|limit| limit.scope == Scope::Run);
-    is_the_runs
-        .then_some(limits)
-        .ok_or_else(|| Error::bad_request("a run's budget has no other scope than the run"))
+fn shown(config: &RunConfig) -> RunConfig {
+    let clean = |text: &Option<String>| {
+        text.as_ref().map(|text| {
+            ferrule_engine::text::prefix(&redact::text(text), MAX_INPUT_BYTES).to_owned()
+        })
+    };
+    RunConfig {
+        system_prompt: clean(&config.system_prompt),
+        model: clean(&config.model),
+        ..config.clone()
+    }
 }
 
 async fn check_quotas(tx: &mut Tx) -> Result<()> {

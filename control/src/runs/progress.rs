@@ -113,7 +113,7 @@ impl Progress {
 }
 
 /// To the run's other proxies, and to its descendants.
-async fn spread_labels(tx: &mut Tx, run_id: &str, labels: &[Label]) -> Result<()> {
+pub(crate) async fn spread_labels(tx: &mut Tx, run_id: &str, labels: &[Label]) -> Result<()> {
     for mut run in family(tx, run_id).await? {
         run.labels.retain(|label| !labels.contains(label));
         run.labels.extend(labels);

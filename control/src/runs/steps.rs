@@ -1,7 +1,12 @@
-//! A run's steps are its calls in the audit. There is no second store of them.
+//! A run's steps are its calls in the audit, with what a worker's checkpoints add to them.
 
-use ferrule_api::{Page, Raw, runs::Step};
-use ferrule_engine::Method;
+use std::collections::HashMap;
+
+use ferrule_api::{
+    Page, Raw,
+    runs::{Step, StepOutcome},
+};
+use ferrule_engine::{CENT, Method, OWN_SERVER, Usage};
 use serde::Deserialize;
 
 use crate::{
@@ -14,10 +19,13 @@ use crate::{
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct CallRecord {
+    step_type: Option<String>,
+    server: String,
     method: String,
     tool: String,
     arguments: Raw,
     decision: Raw,
+    charged: Usage,
 }
 
 #[derive(Default, Deserialize)]
@@ -25,51 +33,98 @@ struct CallRecord {
 struct OutcomeRecord {
     outcome: Option<String>,
     duration_us: Option<u64>,
+    charged: Usage,
+    refunded: Usage,
+}
+
+#[derive(Default, Deserialize)]
+struct Checkpointed {
+    step_id: String,
+    place: Option<String>,
+    outcome: StepOutcome,
 }
 
 pub(super) async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<Step>>> {
-    let rows = sql!("FROM audit WHERE run_id = ? AND step_number IS NOT NULL", ctx.id());
-    let page = audit::page(&ctx.app.db, rows, Order::Lowest("seq"), paging, true).await?;
+    let (db, rows) =
+        (&ctx.app.db, sql!("FROM audit WHERE run_id = ? AND step_number IS NOT NULL", ctx.id()));
+    let page = audit::page(db, rows, Order::Lowest("seq"), paging, true).await?;
     let pending = sql!(
         "SELECT id AS value FROM approvals WHERE tenant_id = ? AND status = 'pending' AND run_id = ?",
         ctx.tenant_id(),
         ctx.id()
     );
-    let pending: Vec<String> = pending.values(&ctx.app.db).await?;
+    let pending: Vec<String> = pending.values(db).await?;
+    let [first, last] = [page.items.first(), page.items.last()]
+        .map(|found| found.and_then(|found| found.step_number).unwrap_or(0));
+    let checkpointed = sql!(
+        "SELECT step_id, place, outcome_json FROM checkpoints WHERE run_id = ? AND step_number BETWEEN ? AND ?",
+        ctx.id(),
+        first,
+        last
+    );
+    let mut checkpointed: HashMap<String, Checkpointed> = checkpointed
+        .all(db)
+        .await?
+        .into_iter()
+        .map(|row: Checkpointed| (row.step_id.clone(), row))
+        .collect();
     let step = |audit::Found { entry, step_number }| {
+        let id = entry.step_id.unwrap_or_default();
         let call: CallRecord = serde_json::from_str(entry.details.get()).unwrap_or_default();
         let ended: OutcomeRecord = entry
             .outcome
             .and_then(|outcome| serde_json::from_str(outcome.get()).ok())
             .unwrap_or_default();
-        let step_type = match Method::named(&call.method) {
-            Some(Method::ReadResource | Method::GetPrompt) => "retrieval",
-            Some(Method::Sample) => "llm",
-            Some(Method::Elicit) => "human",
-            Some(Method::CallTool) | None => "tool",
-        };
+        let Checkpointed { place, outcome: shown, .. } =
+            checkpointed.remove(&id).unwrap_or_default();
+        let step_type = call.step_type.as_deref().unwrap_or_else(|| step_type(&call)).to_owned();
         let status = match (entry.action.as_str(), ended.outcome.as_deref()) {
             (audit::TOOL_HELD, _) if pending.iter().any(|id| call.decision.get().contains(id)) => {
                 "waiting_approval"
             }
-            (audit::TOOL_DENIED | audit::TOOL_HELD, _) => "skipped",
+            (audit::TOOL_DENIED | audit::TOOL_HELD | audit::MODEL_DENIED, _) => "skipped",
+            _ if shown.error.is_some() => "failed",
+            (audit::STEP_RECORDED, _) | (_, Some("ok" | "passed" | "input_required")) => {
+                "completed"
+            }
             (_, None) => "running",
-            (_, Some("ok" | "passed" | "input_required")) => "completed",
             (_, Some(_)) => "failed",
         };
+        let mut used = call.charged;
+        used.combine(&ended.charged, u64::saturating_add);
+        used.combine(&ended.refunded, u64::saturating_sub);
         Result::Ok(Step {
-            id: entry.step_id.unwrap_or_default(),
+            id,
             run_id: ctx.id().into(),
             step_number: step_number.unwrap_or_default(),
-            step_type: step_type.into(),
+            model: (step_type == "llm" && !call.tool.is_empty() && call.server != OWN_SERVER)
+                .then(|| call.tool.clone()),
+            step_type,
             status: status.into(),
             tool_name: call.tool,
             input: call.arguments,
             decision: call.decision,
             outcome: ended.outcome,
             duration_us: ended.duration_us,
+            input_tokens: used.input_tokens,
+            output_tokens: used.output_tokens,
+            cost_cents: used.cost as f64 / CENT as f64,
+            place,
+            output: shown.output,
+            error: shown.error,
+            artifacts: shown.artifacts,
             created_at: entry.occurred_at,
         })
     };
     page.try_map(step).map(Json)
+}
+
+fn step_type(call: &CallRecord) -> &'static str {
+    match Method::named(&call.method) {
+        Some(Method::ReadResource | Method::GetPrompt) => "retrieval",
+        Some(Method::Sample) => "llm",
+        Some(Method::Elicit) => "human",
+        None if call.method == ferrule_api::MODEL_METHOD => "llm",
+        Some(Method::CallTool) | None => "tool",
+    }
 }

@@ -2,6 +2,7 @@
 //! that restarting a proxy brings no fresh budget.
 
 use ferrule_api::{
+    access::Role,
     id,
     runs::NewRun,
     sidecar::{Attach, Attachment},
@@ -13,7 +14,7 @@ use super::{Row, row, watch};
 use crate::{
     audit::{Actor, Event},
     error::{Error, Result},
-    registry,
+    jobs, registry,
     runs::{self, Beginning},
     store::{Tx, sql},
     web::{Body, Ctx, Json},
@@ -26,28 +27,39 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
         return Err(Error::bad_request("a sidecar's id is 16 to 64 hex digits"));
     }
     let mut tx = ctx.begin().await?;
-    let agent =
-        registry::entry(&mut tx, ctx.caller.agent_id.as_deref().unwrap_or_default()).await?;
+    let known = sql!("SELECT * FROM sidecars WHERE id = ?", attach.sidecar_id)
+        .optional::<Row>(&mut tx)
+        .await?;
+    let (is_workers, named_run) =
+        (ctx.caller.role == Role::Worker, attach.run_id.clone().unwrap_or_default());
+    let run_agent = sql!(
+        "SELECT agent_id AS value FROM runs WHERE id = ? AND tenant_id = ?",
+        named_run,
+        tx.tenant_id
+    );
+    let agent_id =
+        if is_workers { run_agent.value(&mut tx).await? } else { ctx.caller.agent_id.clone() };
+    let agent = registry::entry(&mut tx, &agent_id.unwrap_or_default()).await?;
     if attach.agent != agent.name && attach.agent != agent.id {
         return Err(Error::forbidden(format!(
             "this key serves the agent `{}`, and no other",
             agent.name
         )));
     }
-    match sql!("SELECT * FROM sidecars WHERE id = ?", attach.sidecar_id)
-        .optional::<Row>(&mut tx)
-        .await?
-    {
-        Some(known) if known.agent_id == agent.id => {}
+    match known {
+        Some(known) if known.agent_id == agent.id && known.driven == is_workers => {}
         Some(_) => return Err(Error::conflict("another sidecar has this id")),
         None => {
-            let (run_id, owns_run) = choose_run(&mut tx, &ctx, &agent.id, attach.run_id).await?;
+            let (run_id, owns_run) = match is_workers {
+                true => (become_gate(&mut tx, named_run, &agent.id, &attach).await?, false),
+                false => choose_run(&mut tx, &ctx, &agent.id, attach.run_id.clone()).await?,
+            };
             let (host, version) =
                 (text::prefix(&attach.host, 255), text::prefix(&attach.version, 64));
             sql!(
-                "INSERT INTO sidecars (id, tenant_id, agent_id, run_id, owns_run_flag, state, host, version, shipped_hash, created_at, last_contact_at)
-                 VALUES (?, ?, ?, ?, ?, 'live', ?, ?, ?, ?, ?)",
-                attach.sidecar_id, tx.tenant_id, agent.id, run_id, owns_run, host, version, Digest::default(), tx.now, tx.now,
+                "INSERT INTO sidecars (id, tenant_id, agent_id, run_id, owns_run_flag, driven_flag, state, host, version, shipped_hash, created_at, last_contact_at)
+                 VALUES (?, ?, ?, ?, ?, ?, 'live', ?, ?, ?, ?, ?)",
+                attach.sidecar_id, tx.tenant_id, agent.id, run_id, owns_run, is_workers, host, version, Digest::default(), tx.now, tx.now,
             )
             .run(&mut tx)
             .await?;
@@ -71,6 +83,27 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
     }))
 }
 
+async fn become_gate(
+    tx: &mut Tx,
+    run_id: String,
+    agent_id: &str,
+    attach: &Attach,
+) -> Result<String> {
+    jobs::held(&mut *tx, &run_id, attach.lease_id.as_deref().unwrap_or_default()).await?;
+    sql!("UPDATE jobs SET sidecar_id = ? WHERE run_id = ?", attach.sidecar_id, run_id)
+        .run(&mut *tx)
+        .await?;
+    // The agent's watchers know only of runs that had a sidecar when they last looked.
+    if sql!("SELECT agent_id AS value FROM run_bounds WHERE run_id = ?", run_id)
+        .value::<String>(&mut *tx)
+        .await?
+        .is_some()
+    {
+        registry::wake_proxies(tx, agent_id).await?;
+    }
+    Ok(run_id)
+}
+
 /// With whether the run is this sidecar's own.
 async fn choose_run(
     tx: &mut Tx,
@@ -83,7 +116,9 @@ async fn choose_run(
         .value::<String>(&mut *tx)
         .await?;
     match (named, owner, ctx.caller.may_start_runs) {
-        (Some(run_id), Some(owner), _) if owner == agent_id => Ok((run_id, false)),
+        (Some(run_id), Some(owner), _) if owner == agent_id => {
+            jobs::give_to_proxy(tx, &run_id).await.map(|()| (run_id, false))
+        }
         (named, None, true) if named.as_ref().is_none_or(|run_id| id::is_one_of("run", run_id)) => {
             let run_id = named.map_or_else(|| id::new("run"), Ok)?;
             runs::begin(tx, Actor::of(ctx), &run_id, Beginning::Attached, new())

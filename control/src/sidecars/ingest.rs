@@ -13,7 +13,7 @@ use crate::{
     audit::{Actor, Event},
     error::{Error, Result},
     runs::{self, Progress},
-    store::{Stored, Word, sql},
+    store::{Stored, Tx, Word, sql},
     web::{Ctx, Json, Upload},
 };
 
@@ -21,48 +21,56 @@ pub(super) async fn ingest(
     ctx: Ctx,
     Upload(shipment, body): Upload<Shipment>,
 ) -> Result<Json<Receipt>> {
+    let mut tx = ctx.begin().await?;
+    let receipt =
+        take_in(&mut tx, Actor::of(&ctx), ctx.id(), &body, shipment.interrupted == Some(true))
+            .await?;
+    tx.commit().await.map(|()| Json(receipt))
+}
+
+pub(crate) async fn take_in(
+    tx: &mut Tx,
+    actor: Actor<'_>,
+    sidecar_id: &str,
+    body: &[u8],
+    is_interrupted: bool,
+) -> Result<Receipt> {
     let lines =
         body.split(|&b| b == b'\n').filter(|line| !line.is_empty()).take(MAX_BATCH_RECORDS + 1);
     let records: Option<Vec<Record<'_>>> = lines
-        .map(|line| Record::parse(line).filter(|record| record.envelope.stream == ctx.id()))
+        .map(|line| Record::parse(line).filter(|record| record.envelope.stream == sidecar_id))
         .collect();
     let records = records
         .ok_or_else(|| Error::bad_request("a line is not a record of this sidecar's journal"))?;
     if records.len() > MAX_BATCH_RECORDS {
         return Err(Error::too_large(format!("a batch has at most {MAX_BATCH_RECORDS} records")));
     }
-    let mut tx = ctx.begin().await?;
-    let sidecar = row(&mut tx, ctx.id()).await?;
+    let sidecar = row(&mut *tx, sidecar_id).await?;
     let (mut head, mut state) =
         (Link { seq: sidecar.shipped, hash: sidecar.shipped_hash }, sidecar.state);
     // Records are missing here, as after a restore from a backup: the receipt says where to resume.
     if records.first().is_some_and(|first| first.link.seq > head.seq + 1) {
-        return Ok(Json(Receipt { shipped: head.seq }));
+        return Ok(Receipt { shipped: head.seq });
     }
-    let mut batch = Batch::new(&sidecar, Progress::of(&mut tx, &sidecar.run_id).await?);
+    let mut batch = Batch::new(&sidecar, Progress::of(&mut *tx, &sidecar.run_id).await?);
     for record in records.iter().skip_while(|record| record.link.seq <= sidecar.shipped) {
         if state != SidecarState::Live {
             return Err(Error::conflict("this journal has ended"));
         }
         head.check_next(record)
             .map_err(|fault| Error::bad_request(format!("record {} is {fault}", head.seq + 1)))?;
-        batch.take(&mut tx, record).await?;
+        batch.take(&mut *tx, record).await?;
         head = record.link;
         if record.envelope.kind == "close" {
             state = SidecarState::Closed;
         }
     }
-    let (usage, agent) = batch.save(&mut tx).await?;
-    if state == SidecarState::Live && shipment.interrupted == Some(true) {
+    let (usage, agent) = batch.save(&mut *tx).await?;
+    if state == SidecarState::Live && is_interrupted {
         state = SidecarState::Interrupted;
         tx.audit(
-            &Event::new(
-                Actor::of(&ctx),
-                "sidecar.interrupted",
-                &sidecar.id,
-                &json!({"last_seq": head.seq}),
-            )?
-            .in_run(&agent, &sidecar.run_id),
+            &Event::new(actor, "sidecar.interrupted", &sidecar.id, &json!({"last_seq": head.seq}))?
+                .in_run(&agent, &sidecar.run_id),
         )?;
     }
     let caught_up = if state == SidecarState::Live { head.seq - sidecar.shipped } else { u64::MAX };
@@ -72,10 +80,10 @@ pub(super) async fn ingest(
          WHERE id = ?",
         head.seq, head.hash, Stored(usage), Word(state), tx.now, caught_up, caught_up, sidecar.id,
     )
-    .run(&mut tx)
+    .run(&mut *tx)
     .await?;
     if state != sidecar.state {
-        leases::settle(&mut tx, &sidecar, &usage).await?;
+        leases::settle(&mut *tx, &sidecar, &usage).await?;
         let (status, reason) = match state {
             SidecarState::Closed => (RunStatus::Completed, None),
             _ => (RunStatus::Failed, Some("its proxy ended without closing its journal")),
@@ -86,9 +94,9 @@ pub(super) async fn ingest(
             sidecar.agent_id,
             sidecar.run_id
         );
-        if sidecar.owns_run && pass_on.run(&mut tx).await? == 0 {
-            runs::end(&mut tx, Actor::of(&ctx), &sidecar.run_id, status, reason).await?;
+        if sidecar.owns_run && pass_on.run(&mut *tx).await? == 0 {
+            runs::end(&mut *tx, actor, &sidecar.run_id, status, reason).await?;
         }
     }
-    tx.commit().await.map(|()| Json(Receipt { shipped: head.seq }))
+    Ok(Receipt { shipped: head.seq })
 }

@@ -29,9 +29,10 @@ const WITH_SLICES_EVERY_MS: std::ops::RangeInclusive<u64> = 2000..=20_000;
 const MS_FOR_EACH_HOLDER: u64 = 20;
 
 pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<Grants>> {
-    let run_id = row(&ctx.app.db, ctx.id()).await?.run_id;
+    let sidecar = row(&ctx.app.db, ctx.id()).await?;
+    let run_id = sidecar.run_id.clone();
     // With no budget in play there is no need to wait for the tenant's turn.
-    if report.holdings.is_empty() && !report.is_blocked {
+    if report.holdings.is_empty() && !report.is_blocked && !sidecar.driven {
         let (generation, pools) = pools::of_run(&ctx.app.db, &ctx.caller, &run_id).await?;
         if pools.is_empty() {
             note_status(ctx.app.db.writer(), ctx.id(), &report).await?;
@@ -43,6 +44,9 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
         }
     }
     let mut tx = ctx.begin().await?;
+    if !report.is_last {
+        sidecar.check_lease(&mut tx).await?;
+    }
     note_status(&mut tx, ctx.id(), &report).await?;
     // Ending a standing run would hand the agent a fresh budget, so there only the proxy stops.
     if report.is_blocked && !runs::run(&mut tx, &run_id).await?.standing {
@@ -62,9 +66,11 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
     for ended in
         report.holdings.iter().filter(|holding| !pools.iter().any(|pool| is_for(holding, pool)))
     {
+        // A model can use more than was estimated for it, and so more than the slice.
+        let amount = ended.claimed.max(ended.spent).min(LARGEST_POOL);
         sql!(
-            "UPDATE escrow SET amount = ?, spent = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND amount >= ?",
-            ended.claimed, ended.claimed, ended.pool, ended.ends_at.unwrap_or(0), ctx.id(), ended.claimed,
+            "UPDATE escrow SET amount = ?, spent = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND (amount >= ? OR spent < ?)",
+            amount, amount, ended.pool, ended.ends_at.unwrap_or(0), ctx.id(), amount, ended.spent,
         )
         .run(&mut tx)
         .await?;
@@ -74,7 +80,7 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
         let holding = report.holdings.iter().find(|holding| is_for(holding, &pool));
         let (ceiling, share, holders) = match pool.measure {
             Measure::WallTime => (u64::from(pool.limit > 0), 1, 1),
-            _ => renew(&mut tx, ctx.id(), &pool, holding).await?,
+            _ => renew(&mut tx, &sidecar, &pool, holding).await?,
         };
         most_holders = holders.max(most_holders);
         grants.push(Grant {
@@ -86,6 +92,7 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
             share,
         });
     }
+    let most_holders = if sidecar.driven { u64::from(u32::MAX) } else { most_holders };
     let next_report_ms = (most_holders * MS_FOR_EACH_HOLDER)
         .clamp(*WITH_SLICES_EVERY_MS.start(), *WITH_SLICES_EVERY_MS.end());
     tx.commit().await.map(|()| Json(Grants { generation, grants, next_report_ms }))
@@ -113,11 +120,11 @@ struct Others {
 /// Returns the ceiling, the share, and how many hold a slice.
 async fn renew(
     tx: &mut Tx,
-    sidecar_id: &str,
+    sidecar: &Row,
     pool: &Pool,
     holding: Option<&Holding>,
 ) -> Result<(u64, u64, u64)> {
-    let period_end = pool.ends_at.unwrap_or(0);
+    let (sidecar_id, period_end) = (&sidecar.id, pool.ends_at.unwrap_or(0));
     let others: Others = sql!(
         "SELECT CAST(COALESCE(SUM(e.amount), 0) AS BIGINT) AS amount, COUNT(CASE WHEN s.state = 'live' AND s.last_contact_at >= ? THEN 1 END) AS live
          FROM escrow e LEFT JOIN sidecars s ON s.id = e.sidecar_id WHERE e.pool = ? AND e.period_end = ? AND e.sidecar_id <> ?",
@@ -125,7 +132,7 @@ async fn renew(
     )
     .one(&mut *tx)
     .await?;
-    let (ceiling, share) = slice(pool, &others, holding);
+    let (ceiling, share) = slice(pool, &others, holding, sidecar.driven);
     sql!(
         "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent) VALUES (?, ?, ?, ?, ?, ?)
          ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = excluded.amount, spent = excluded.spent",
@@ -141,18 +148,24 @@ async fn renew(
 
 /// The new ceiling, and the share to keep unspent. A share is a fraction of what is left, so
 /// slices shrink to nothing near the end, and the last of a budget goes to calls that wait for it.
-fn slice(pool: &Pool, others: &Others, holding: Option<&Holding>) -> (u64, u64) {
+/// A worker gets only what a call waits for, so that its death or its siblings cost the run nothing.
+fn slice(pool: &Pool, others: &Others, holding: Option<&Holding>, is_workers: bool) -> (u64, u64) {
     let (claimed, spent, needed) = holding.map_or((0, 0, 0), |holding| {
         (holding.claimed.min(LARGEST_POOL), holding.spent, holding.needed)
     });
     let left = pool.limit.min(LARGEST_POOL).saturating_sub(others.amount).saturating_sub(spent);
     let holders = others.live + 1;
     let share = match pool.measure {
+        _ if is_workers => 0,
         // A result is charged when it comes, with no time to ask for more.
         Measure::InputTokens | Measure::TotalTokens => left / (holders + 1),
         _ => left / (4 * holders.max(2)),
     };
-    let wanted = if needed <= left { share.max(needed) } else { share };
+    let wanted = if needed <= left {
+        share.max(needed).max(holding.map_or(0, |holding| holding.wished).min(left))
+    } else {
+        share
+    };
     (claimed.max(spent.min(LARGEST_POOL) + wanted), share)
 }
 

@@ -12,6 +12,7 @@ use ferrule_api::{
     sidecar::{Sidecar, SidecarFilter, SidecarState},
 };
 use ferrule_engine::{Digest, Usage};
+pub(crate) use ingest::take_in;
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 pub(crate) use shipped::{BUDGET_EXCEEDED, THREAT_DETECTED};
@@ -20,8 +21,8 @@ pub(crate) use watch::Views;
 use crate::{
     auth::{READERS, SIDECARS},
     error::Result,
-    registry,
-    store::{Listing, On, Order, Sql, Word, sql},
+    jobs, registry,
+    store::{Listing, On, Order, Sql, Tx, Word, sql},
     web::{Ctx, Json, List, Routes},
 };
 
@@ -65,10 +66,12 @@ pub(crate) fn routes(routes: &mut Routes) {
 
 /// What control keeps of a sidecar beside what it lists.
 #[derive(Deserialize)]
-struct Row {
+pub(crate) struct Row {
     id: String,
-    agent_id: String,
-    run_id: String,
+    pub(crate) agent_id: String,
+    pub(crate) run_id: String,
+    /// Whether it is a worker's gate for that run.
+    pub(crate) driven: bool,
     owns_run: bool,
     state: SidecarState,
 
@@ -79,7 +82,13 @@ struct Row {
     reported_usage: Usage,
 }
 
-async fn row<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Row> {
+impl Row {
+    pub(crate) async fn check_lease(&self, tx: &mut Tx) -> Result<()> {
+        if self.driven { jobs::check_gate(tx, &self.run_id, &self.id).await } else { Ok(()) }
+    }
+}
+
+pub(crate) async fn row<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Row> {
     sql!("SELECT * FROM sidecars WHERE id = ?", id).one(on).await
 }
 

@@ -28,6 +28,7 @@ struct Link {
     agent_id: String,
     standing: bool,
     started_at: Option<Timestamp>,
+    waited_ms: u64,
     limits: Vec<Limit>,
     policy_limits: Vec<Limit>,
     timezone: String,
@@ -44,7 +45,7 @@ pub(super) async fn of_run<'a>(
     let lineage: Vec<Link> = sql!(
         "WITH RECURSIVE line (id, parent) AS (
              SELECT id, parent_run_id FROM runs WHERE id = ? UNION SELECT r.id, r.parent_run_id FROM runs r JOIN line l ON r.id = l.parent)
-         SELECT r.id, r.agent_id, r.standing_flag, r.started_at, r.limits_json, a.limits_json AS policy_limits_json, a.timezone, a.generation
+         SELECT r.id, r.agent_id, r.standing_flag, r.started_at, r.waited_ms, r.limits_json, a.limits_json AS policy_limits_json, a.timezone, a.generation
          FROM line l JOIN runs r ON r.id = l.id JOIN agents a ON a.id = r.agent_id ORDER BY r.depth DESC",
         run_id,
     )
@@ -78,7 +79,11 @@ pub(super) async fn of_run<'a>(
                         whose,
                         limit,
                         run.started_at.map(|start| {
-                            start.as_millisecond().unsigned_abs().saturating_add(limit.amount)
+                            start
+                                .as_millisecond()
+                                .unsigned_abs()
+                                .saturating_add(limit.amount)
+                                .saturating_add(run.waited_ms)
                         }),
                     );
                 }

@@ -6,7 +6,7 @@ use ferrule_api::{
     id,
     registry::{Prompts, Servers, Tools},
 };
-use ferrule_engine::{Effect, Label, Lease, Level, Method, Usage, chain::Record, text};
+use ferrule_engine::{Effect, Label, Lease, Level, Method, OWN_SERVER, Usage, chain::Record, text};
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
@@ -75,6 +75,7 @@ pub(super) struct Batch<'a> {
     threats: Vec<Sql>,
     /// By server, and by whether it is a prompt and its name.
     tallies: HashMap<(String, bool, String), Tally>,
+    models: Tally,
     /// The tool of each call in this batch, by its record's number.
     tools: HashMap<u64, String>,
 }
@@ -88,6 +89,7 @@ impl<'a> Batch<'a> {
             usage: sidecar.usage,
             threats: Vec::new(),
             tallies: HashMap::new(),
+            models: Tally::default(),
             tools: HashMap::new(),
         }
     }
@@ -109,12 +111,16 @@ impl<'a> Batch<'a> {
             "outcome" => body.call,
             _ => None,
         };
-        let step_id = step_id.map(|seq| format!("stp_{}_{seq:09}", sidecar.id));
+        let step_id = step_id.map(|seq| id::of_step(&sidecar.id, seq));
         let other = format!(
             "sidecar.{}",
             text::prefix(kind, 32).replace(|c: char| !c.is_ascii_alphanumeric(), "_")
         );
+        let is_model = body.method == ferrule_api::MODEL_METHOD;
         let action = match (kind, body.decision.as_ref().map(|decision| decision.effect)) {
+            ("call", Some(Effect::Allow)) if is_model => audit::MODEL_INVOKED,
+            ("call", _) if is_model => audit::MODEL_DENIED,
+            ("outcome", _) if is_model => audit::MODEL_COMPLETED,
             ("call", Some(Effect::Allow)) => audit::TOOL_INVOKED,
             ("call", Some(Effect::Approve)) => audit::TOOL_HELD,
             ("call", _) => audit::TOOL_DENIED,
@@ -130,6 +136,16 @@ impl<'a> Batch<'a> {
             event
         })?;
 
+        if action == audit::MODEL_COMPLETED {
+            add(
+                &mut self.models,
+                Tally {
+                    threats: body.findings.len() as u64,
+                    cost: body.charged.cost,
+                    ..Tally::default()
+                },
+            );
+        }
         self.run.count(&body.charged, &body.refunded, &body.labels);
         self.usage.combine(&body.charged, u64::saturating_add);
         self.usage.combine(&body.refunded, u64::saturating_sub);
@@ -143,28 +159,27 @@ impl<'a> Batch<'a> {
                         .in_run(&agent, &sidecar.run_id),
                 )?;
             }
-            let tally = self
-                .tallies
-                .entry((
-                    body.server.clone(),
-                    body.method == Method::GetPrompt.name(),
-                    body.tool.clone(),
-                ))
-                .or_default();
             // A held call is counted when it is decided again.
             let (calls, refused) = (
                 u64::from(decision.effect != Effect::Approve),
                 u64::from(decision.effect == Effect::Deny),
             );
-            add(
-                tally,
-                Tally {
-                    calls,
-                    refused,
-                    threats: decision.findings.len() as u64,
-                    cost: body.charged.cost,
-                },
-            );
+            if !is_model {
+                let name = (
+                    body.server.clone(),
+                    body.method == Method::GetPrompt.name(),
+                    body.tool.clone(),
+                );
+                add(
+                    self.tallies.entry(name).or_default(),
+                    Tally {
+                        calls,
+                        refused,
+                        threats: decision.findings.len() as u64,
+                        cost: body.charged.cost,
+                    },
+                );
+            }
             self.tools.insert(record.link.seq, body.tool.clone());
             body.findings = decision.findings;
         } else if let Some(call) = body.call.filter(|_| !body.findings.is_empty()) {
@@ -213,8 +228,12 @@ impl<'a> Batch<'a> {
     /// Returns all that the sidecar's journal has used, and its agent's name.
     pub(super) async fn save(self, tx: &mut Tx) -> Result<(Usage, String)> {
         tx.insert_all(INSERT_THREATS, self.threats).await?;
-        let (mut servers, mut total) = (HashMap::<&str, Tally>::new(), Tally::default());
+        let (mut servers, mut total) = (HashMap::<&str, Tally>::new(), self.models);
         for ((server, is_prompt, name), &tally) in &self.tallies {
+            if server == OWN_SERVER && self.sidecar.driven {
+                add(&mut total, tally);
+                continue;
+            }
             add(servers.entry(server).or_default(), tally);
             add(&mut total, tally);
             match is_prompt {
@@ -228,7 +247,7 @@ impl<'a> Batch<'a> {
         for (server, tally) in servers {
             registry::add_to_name::<Servers>(tx, server, tally).await?;
         }
-        if !self.tallies.is_empty() {
+        if !self.tallies.is_empty() || total.cost + total.threats > 0 {
             registry::add_to_agent(tx, &self.sidecar.agent_id, total).await?;
         }
         self.run.save(tx).await.map(|()| (self.usage, self.agent))

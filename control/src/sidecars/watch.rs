@@ -41,6 +41,8 @@ struct RunView {
     id: String,
     ended: bool,
     labels: Vec<Label>,
+    #[serde(skip)]
+    outer: Vec<Signed>,
 }
 
 impl AgentView {
@@ -55,6 +57,7 @@ impl AgentView {
         View {
             bundle: self.bundle.clone(),
             successions: self.successions.clone(),
+            outer: run.outer,
             run_ended: run.ended,
             labels: run.labels,
         }
@@ -69,9 +72,31 @@ impl RunView {
     }
 }
 
+/// The bundle of an agent that a run works for.
+#[derive(Deserialize)]
+struct Bound {
+    run_id: String,
+    bundle: Signed,
+}
+
+impl Bound {
+    fn of(runs: Sql) -> Sql {
+        let bounds = "SELECT b.run_id, a.bundle_json FROM run_bounds b JOIN agents a ON a.id = b.agent_id JOIN jobs j ON j.run_id = b.run_id WHERE b.run_id";
+        sql!(bounds).then(runs).then(sql!("ORDER BY b.agent_id"))
+    }
+}
+
 pub(super) async fn current_view(tx: &mut Tx, sidecar: &Row) -> Result<View> {
     let agent: AgentView = AgentView::query(&sidecar.agent_id).one(&mut *tx).await?;
-    Ok(agent.with(RunView::query().then(sql!("WHERE id = ?", sidecar.run_id)).one(tx).await?))
+    let run: RunView =
+        RunView::query().then(sql!("WHERE id = ?", sidecar.run_id)).one(&mut *tx).await?;
+    let outer = Bound::of(sql!("= ?", sidecar.run_id))
+        .all(tx)
+        .await?
+        .into_iter()
+        .map(|bound: Bound| bound.bundle)
+        .collect();
+    Ok(agent.with(RunView { outer, ..run }))
 }
 
 pub(super) async fn watch(ctx: Ctx, (): ()) -> Result<Stream<false>> {
@@ -151,6 +176,13 @@ async fn refresh(app: &App, agent_id: &str, latest: &watch::Sender<Latest>) -> R
             .into_iter()
             .map(|run: RunView| (run.id.clone(), run))
             .collect();
+        let attached = sql!(
+            "IN (SELECT run_id FROM sidecars WHERE agent_id = ? AND state = 'live' AND driven_flag = 1)",
+            agent_id
+        );
+        for Bound { run_id, bundle } in Bound::of(attached).all(&app.db).await? {
+            agent.runs.entry(run_id).or_default().outer.push(bundle);
+        }
         latest.send_replace(Some(Arc::new(agent)));
     }
     Ok(())

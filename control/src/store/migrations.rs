@@ -8,15 +8,18 @@ use sqlx::{
 use super::{Db, Dialect};
 
 /// Each is its tables, which both databases share, and then SQLite's and PostgreSQL's triggers.
-const MIGRATIONS: [(i64, &str, [&str; 3]); 1] = [(
-    1,
-    "first tables",
-    [
-        include_str!("../../migrations/1.sql"),
-        include_str!("../../migrations/1.sqlite.sql"),
-        include_str!("../../migrations/1.postgres.sql"),
-    ],
-)];
+const MIGRATIONS: [(i64, &str, [&str; 3]); 2] = [
+    (
+        1,
+        "first tables",
+        [
+            include_str!("../../migrations/1.sql"),
+            include_str!("../../migrations/1.sqlite.sql"),
+            include_str!("../../migrations/1.postgres.sql"),
+        ],
+    ),
+    (2, "jobs and workflows", [include_str!("../../migrations/2.sql"), "", ""]),
+];
 
 pub(super) async fn run(db: &Db) -> Result<(), String> {
     let migrations = MIGRATIONS.map(|(version, description, [shared, sqlite, postgres])| {

@@ -1,5 +1,7 @@
 //! A change to one tenant, with its audit records.
 
+use std::pin::Pin;
+
 use ferrule_engine::chain::Link;
 use jiff::Timestamp;
 use sqlx::{Any, AnyConnection, Transaction};
@@ -20,6 +22,7 @@ pub(crate) struct Tx {
     pub(crate) head: Link,
     audit_rows: Vec<Sql>,
     changed: Vec<String>,
+    afterwards: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
 }
 
 impl Tx {
@@ -35,7 +38,7 @@ impl Tx {
     ) -> Result<Self> {
         let begin = if app.db.is_sqlite() { "BEGIN IMMEDIATE" } else { "BEGIN" };
         let inner = app.db.writers.begin_with(begin).await?;
-        let (audit_rows, changed, head, now) = Default::default();
+        let (audit_rows, changed, afterwards, head, now) = Default::default();
         let mut tx = Self {
             inner,
             app: app.clone(),
@@ -44,6 +47,7 @@ impl Tx {
             head,
             audit_rows,
             changed,
+            afterwards,
         };
         if let Some(first) = first {
             first.run(&mut tx).await?;
@@ -86,7 +90,17 @@ impl Tx {
         Ok(())
     }
 
-    pub(crate) async fn commit(mut self) -> Result<()> {
+    pub(crate) fn app(&self) -> &App {
+        &self.app
+    }
+
+    /// For a hint to others, which may be lost.
+    pub(crate) fn after_commit(&mut self, work: impl Future<Output = ()> + Send + 'static) {
+        self.afterwards.push(Box::pin(work));
+    }
+
+    /// Lets later statements read the audit records so far.
+    pub(crate) async fn flush_audit(&mut self) -> Result<()> {
         let rows = std::mem::take(&mut self.audit_rows);
         if !rows.is_empty() {
             self.insert_all(Event::INSERT, rows).await?;
@@ -96,12 +110,18 @@ impl Tx {
                 self.head.hash,
                 self.tenant_id
             )
-            .run(&mut self)
+            .run(&mut *self)
             .await?;
-            self.changed.push(self.tenant_id);
+            self.changed.push(self.tenant_id.clone());
         }
+        Ok(())
+    }
+
+    pub(crate) async fn commit(mut self) -> Result<()> {
+        self.flush_audit().await?;
         self.inner.commit().await?;
         self.app.bus.announce(self.changed);
+        self.afterwards.into_iter().for_each(|work| drop(tokio::spawn(work)));
         Ok(())
     }
 }

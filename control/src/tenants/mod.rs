@@ -56,11 +56,7 @@ pub(crate) fn routes(routes: &mut Routes) {
 
 /// Makes the first tenant if there is none. `FERRULE_ADMIN_KEY` is also the way back in after the
 /// admin keys are lost: a value that was never a key becomes one.
-pub(crate) async fn bootstrap(app: &App) -> Result<()> {
-    let given = std::env::var("FERRULE_ADMIN_KEY")
-        .ok()
-        .map(|key| key.trim().to_owned())
-        .filter(|key| !key.is_empty());
+pub(crate) async fn bootstrap(app: &App, given: Option<String>) -> Result<()> {
     if given.as_ref().is_some_and(|key| key.len() < SHORTEST_GOOD_KEY) {
         log("FERRULE_ADMIN_KEY is short enough to guess; use 32 random bytes");
     }

@@ -22,6 +22,8 @@ pub(crate) use server::Server;
 fn all_routes() -> Routes {
     let mut routes = Routes::default();
     crate::runs::routes(&mut routes);
+    crate::jobs::routes(&mut routes);
+    crate::workflows::routes(&mut routes);
     crate::approvals::routes(&mut routes);
     crate::registry::routes(&mut routes);
     crate::security::routes(&mut routes);

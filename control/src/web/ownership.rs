@@ -1,9 +1,11 @@
 //! Every id in a path is looked up within the caller's tenant before any handler runs, so another
 //! tenant's things are not found, on every route alike.
 
+use ferrule_api::access::Role;
+
 use crate::{
     app::App,
-    auth::Caller,
+    auth::{Caller, SIDECARS},
     error::{Error, Result},
     registry,
     store::sql,
@@ -43,7 +45,10 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         }
         "sidecar" => ("sidecars", true),
         "approval" => ("approvals", true),
-        "run" => ("runs", true),
+        "run" | "other_run" | "workflow_run" => ("runs", true),
+        "execution" => ("executions", false),
+        // A step is named by whoever reports it, within its run.
+        "step" => return Ok(Some(given.into())),
         "threat" => ("threats", true),
         "key" => ("api_keys", false),
         "workspace" => ("workspaces", false),
@@ -51,12 +56,15 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         "webhook" => ("webhooks", false),
         kind => return registry::find_id(&app.db, &caller.tenant_id, kind, given).await,
     };
+    let is_workers = SIDECARS.contains(&caller.role).then_some(caller.role == Role::Worker);
     let row = sql!("SELECT id AS value FROM").then(sql!(table)).then(sql!(
         "WHERE id = ? AND tenant_id = ?",
         given,
         caller.tenant_id
     ));
     row.and("agent_id = ?", caller.agent_id.as_ref().filter(|_| belongs_to_agent))
+        .and("driven_flag = ?", is_workers.filter(|_| kind == "sidecar"))
+        .and("workflow_id <> ?", (kind == "workflow_run").then_some(""))
         .value(&app.db)
         .await
 }

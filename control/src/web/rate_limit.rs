@@ -37,7 +37,7 @@ impl RateLimiter {
         headers: &mut HeaderMap,
     ) -> Result<()> {
         let (class, limit) = match caller.role {
-            Role::Sidecar => (
+            Role::Sidecar | Role::Worker => (
                 "sidecars",
                 caller.quotas.sidecar_requests_per_minute.map_or(SIDECAR_LIMIT, u32::from),
             ),

@@ -57,21 +57,25 @@ impl Server {
         Ok(Self { socket: transport::listen(address)?, tls })
     }
 
-    pub(crate) async fn serve(self, app: App) -> Result<(), String> {
-        let mut shutdown =
-            std::pin::pin!(ferrule_api::signals::shutdown().map_err(|error| error.to_string())?);
-        let (router, graceful, slots) =
-            (router(&app), GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    pub(crate) fn url(&self) -> Result<String, String> {
         let address = self.socket.local_addr().map_err(|error| error.to_string())?;
-        if self.tls.is_none() && !address.ip().is_loopback() {
+        Ok(format!("http{}://{address}", if self.tls.is_some() { "s" } else { "" }))
+    }
+
+    pub(crate) fn warn_if_exposed(&self) {
+        if self.tls.is_none()
+            && self.socket.local_addr().is_ok_and(|address| !address.ip().is_loopback())
+        {
             log(
                 "keys cross the network in clear; give --tls-cert and --tls-key, or put TLS in front",
             );
         }
-        log(&format!(
-            "control listening on http{}://{address}",
-            if self.tls.is_some() { "s" } else { "" }
-        ));
+    }
+
+    pub(crate) async fn serve(self, app: App, shutdown: impl Future<Output = ()>) {
+        let mut shutdown = std::pin::pin!(shutdown);
+        let (router, graceful, slots) =
+            (router(&app), GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
         loop {
             let accept =
                 async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
@@ -98,7 +102,6 @@ impl Server {
         drop(self.socket);
         app.stopping.send_replace(true);
         let _ = timeout(SHUTDOWN_GRACE, graceful.shutdown()).await;
-        Ok(())
     }
 }
 

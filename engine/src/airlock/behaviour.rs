@@ -2,7 +2,7 @@
 
 use super::{Action, FindingType, Inspection};
 use crate::{
-    Completion, Decision, Digest, Effect, Run, Situation,
+    Completion, Decision, Digest, Effect, Millis, Run, Situation,
     json::Json,
     policy::{Label, Mode},
     run::{Axis, Measure, Usage},
@@ -19,15 +19,7 @@ impl Inspection<'_> {
         let (settings, layers) = (self.settings, self.plan.layers);
         let nowhere = |detail: String| (String::new(), detail);
         if let Some(mode) = layers.velocity.filter(|_| charge.tool_calls > 0) {
-            if charge.cost > 0
-                && at.run.spend.wait_for(charge.cost, settings.max_spend, at.now).is_some()
-            {
-                let limit = Measure::Cost.describe(settings.max_spend);
-                let detail = || {
-                    nowhere(format!("spending of over {limit} within {:?}", settings.spend_window))
-                };
-                self.report(FindingType::VelocityBreach, "spend", 85, mode, detail);
-            }
+            self.spending(charge.cost, at.run, at.now);
             if let Some(length) = at.run.history.cycle(request, settings.loop_threshold, at.now) {
                 let what = if length == 1 {
                     "this call".into()
@@ -65,6 +57,23 @@ impl Inspection<'_> {
                 nowhere("that this run has read both untrusted and private data, and this tool can send data out".into())
             };
             self.report_as(action, FindingType::TaintedFlow, "sink", 80, detail);
+        }
+    }
+
+    pub(crate) fn spending(&mut self, cost: u64, run: &Run, now: Millis) {
+        let settings = self.settings;
+        if let Some(mode) = self.plan.layers.velocity
+            && cost > 0
+            && run.spend.wait_for(cost, settings.max_spend, now).is_some()
+        {
+            let limit = Measure::Cost.describe(settings.max_spend);
+            let detail = || {
+                (
+                    String::new(),
+                    format!("spending of over {limit} within {:?}", settings.spend_window),
+                )
+            };
+            self.report(FindingType::VelocityBreach, "spend", 85, mode, detail);
         }
     }
 

@@ -124,10 +124,14 @@ impl Policy {
         tool: &Tool,
         standing: Standing,
     ) -> Vec<Finding> {
-        let plan = self.plan(Method::CallTool, server, name);
-        let mut inspection = Inspection::new(self, &plan);
-        inspection.definition(tool, standing);
-        inspection.into_findings().0
+        let by_policy = |policy: &Self| {
+            let plan = policy.plan(Method::CallTool, server, name);
+            let mut inspection = Inspection::new(policy, &plan);
+            inspection.definition(tool, standing);
+            inspection.into_findings().0
+        };
+        let mut all = self.with_outer().map(by_policy);
+        all.find(|findings| findings.iter().any(Finding::blocks)).unwrap_or_else(|| by_policy(self))
     }
 }
 

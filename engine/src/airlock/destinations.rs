@@ -19,9 +19,16 @@ pub(crate) struct Outgoing {
 }
 
 impl Outgoing {
+    /// Another policy may count the same call under other domains.
+    pub(crate) fn join(&mut self, mut other: Self) {
+        other.domains.retain(|domain| !self.domains.contains(domain));
+        self.domains.append(&mut other.domains);
+        self.bytes = self.bytes.max(other.bytes);
+    }
+
     pub(crate) fn record(self, run: &mut Run) {
         for domain in self.domains {
-            *run.bytes_sent.entry(domain).or_default() += self.bytes;
+            *run.memory.bytes_sent.entry(domain).or_default() += self.bytes;
         }
     }
 }
@@ -127,10 +134,12 @@ impl Inspection<'_> {
         };
         let mut domains = std::mem::take(&mut self.outgoing.domains);
         for domain in &mut domains {
-            if run.bytes_sent.len() >= MAX_DOMAINS_A_RUN && !run.bytes_sent.contains_key(domain) {
+            if run.memory.bytes_sent.len() >= MAX_DOMAINS_A_RUN
+                && !run.memory.bytes_sent.contains_key(domain)
+            {
                 *domain = OTHER_DOMAINS.into();
             }
-            if run.bytes_sent.get(domain).copied().unwrap_or_default() + bytes > limit {
+            if run.memory.bytes_sent.get(domain).copied().unwrap_or_default() + bytes > limit {
                 let detail =
                     || (String::new(), format!("more than the run's {limit} bytes for {domain}"));
                 self.report(FindingType::DataBudget, "bytes_per_domain", 80, mode, detail);

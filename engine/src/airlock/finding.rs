@@ -28,6 +28,7 @@ pub enum FindingType {
     PromptInjection,
     ToolChanged,
     TaintedFlow,
+    CoherenceDivergence,
 }
 
 /// Strongest first.
@@ -83,6 +84,7 @@ impl FindingType {
                 ("tool_changed", "The user has to review the change first; tell them.")
             }
             Self::TaintedFlow => ("tainted_flow", "It needs a person's approval."),
+            Self::CoherenceDivergence => ("coherence_divergence", "It needs a person's approval."),
         }
     }
 }

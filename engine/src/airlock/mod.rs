@@ -1,6 +1,7 @@
 //! The Airlock: inspection of what is in calls, results and tool definitions.
 
 mod behaviour;
+mod coherence;
 mod content;
 mod definition;
 mod destinations;
@@ -11,6 +12,7 @@ mod strings;
 #[cfg(test)]
 mod tests;
 
+pub use coherence::Turn;
 pub use definition::{Standing, Tool};
 pub(crate) use destinations::Outgoing;
 pub use finding::Finding;
@@ -62,6 +64,7 @@ impl<'a> Inspection<'a> {
             self.schema(tool, call.arguments)
         });
         self.behaviour(request, charge, breaks_schema, at);
+        self.hold_divergent_call(at.run);
     }
 
     /// Adds the findings, and the verdicts that follow from them, to a decision.

@@ -9,7 +9,7 @@ use cel::{
 
 use super::{
     Condition,
-    facts::{RUN_FIELDS, TIME_FIELDS, VARIABLES},
+    facts::{RUN_FIELDS, TIME_FIELDS},
     functions,
 };
 use crate::document::nearest;
@@ -66,13 +66,17 @@ impl Reads {
     }
 }
 
-pub(super) fn analyze(expression: &IdedExpr) -> Result<Reads, Mistake> {
-    let mut walk = Walk { reads: Reads::default(), bound: Vec::new(), depth: 0 };
+pub(super) fn analyze(
+    expression: &IdedExpr,
+    variables: &'static [&'static str],
+) -> Result<Reads, Mistake> {
+    let mut walk = Walk { variables, reads: Reads::default(), bound: Vec::new(), depth: 0 };
     walk.visit(expression)?;
     Ok(walk.reads)
 }
 
 struct Walk<'a> {
+    variables: &'static [&'static str],
     reads: Reads,
     /// The variables of enclosing macros, such as `p` in `args.paths.all(p, …)`.
     bound: Vec<&'a str>,
@@ -130,14 +134,20 @@ impl<'a> Walk<'a> {
         if self.bound.contains(&name) || BUILT_IN.contains(&name) {
             return Ok(None);
         }
-        let known = VARIABLES.into_iter().find(|known| *known == name).ok_or_else(|| Mistake {
-            word: name.into(),
-            message: format!("unknown variable `{name}`"),
-            help: format!(
-                "a condition sees {}; an argument is `args.{name}`, and text needs quotes",
-                VARIABLES.join(", ")
-            ),
-        })?;
+        let known =
+            self.variables.iter().copied().find(|known| *known == name).ok_or_else(|| Mistake {
+                word: name.into(),
+                message: format!("unknown variable `{name}`"),
+                help: format!(
+                    "a condition sees {}; {}text needs quotes",
+                    self.variables.join(", "),
+                    if self.variables.contains(&"args") {
+                        format!("an argument is `args.{name}`, and ")
+                    } else {
+                        String::new()
+                    }
+                ),
+            })?;
         self.reads.variables.insert(known);
         Ok(Some(known))
     }

@@ -67,7 +67,7 @@ impl<'a> Facts<'a> {
     }
 
     fn run(&self) -> Boxed<'a> {
-        let used = |measure: Measure| self.run.accounts.lifetime().used(measure, self.now);
+        let used = |measure: Measure| self.run.used(measure, self.now);
         let count = |measure: Measure| integer(i64::try_from(used(measure)).unwrap_or(i64::MAX));
         let labels: Vec<Boxed<'a>> = self.run.label_names().map(string).collect();
         record(
@@ -98,6 +98,15 @@ impl<'a> Facts<'a> {
             ],
         )
     }
+}
+
+pub(super) fn context_of<'p>(scope: Json<'_>) -> Result<Context<'p, '_>, String> {
+    let (mut context, mut converter) =
+        (super::context(), Converter { reads: &Reads::default(), values_left: MAX_VALUES });
+    for (variable, value) in scope.members() {
+        context.add_variable_as_val(variable, converter.value(value)?);
+    }
+    Ok(context)
 }
 
 struct Converter<'r> {

@@ -14,6 +14,7 @@ pub(crate) use facts::Facts;
 
 use crate::{
     document::{At, Document, Problem},
+    json::{Json, Strictness},
     redact, text,
 };
 
@@ -31,6 +32,14 @@ pub(crate) struct Condition {
 
 impl Condition {
     pub(crate) fn compile(source: &At<String>, document: &Document) -> Result<Self, Problem> {
+        Self::compile_over(&facts::VARIABLES, source, document)
+    }
+
+    pub(crate) fn compile_over(
+        variables: &'static [&'static str],
+        source: &At<String>,
+        document: &Document,
+    ) -> Result<Self, Problem> {
         if source.len() > MAX_SOURCE_BYTES {
             return Err(source
                 .error(format!("this condition is over the limit of {MAX_SOURCE_BYTES} bytes"))
@@ -50,7 +59,7 @@ impl Condition {
             problem(at..at + 1, format!("this condition does not parse: {message}"))
                 .help("conditions are CEL, as in `args.amount > 100 && tool != \"quote\"`")
         })?;
-        let reads = analysis::analyze(&expression).map_err(|mistake| {
+        let reads = analysis::analyze(&expression, variables).map_err(|mistake| {
             let at = source
                 .find(&mistake.word)
                 .map_or(0..source.len(), |at| at..at + mistake.word.len());
@@ -86,6 +95,14 @@ impl Condition {
     pub(crate) fn required_tool(&self) -> Option<&str> {
         let (subject, name) = analysis::leading_equality(&self.expression)?;
         matches!(subject, Expr::Ident(variable) if variable == "tool").then_some(name)
+    }
+
+    /// With the members of `scope` as its variables.
+    pub(crate) fn holds_for(&self, scope: &serde_json::Value) -> Result<bool, String> {
+        let text = scope.to_string();
+        let scope =
+            Json::parse(text.as_bytes(), Strictness::LENIENT).map_err(|why| why.to_string())?;
+        self.holds(&facts::context_of(scope)?)
     }
 
     /// An error says why, without the values, which may be secret.

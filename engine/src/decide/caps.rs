@@ -1,6 +1,6 @@
 //! Budgets, rate limits and the circuit breaker: checked before a call, and taken with it.
 
-use super::Situation;
+use super::{Completion, Situation};
 use crate::{
     AgentState, Decision, Millis, Policy, Reason, Run,
     decision::Verdict,
@@ -94,25 +94,7 @@ impl Policy {
             decision.matched.push(overrun.verdict());
         }
         decision.matched.extend(short_lease(charge, at.run, at.now));
-        for rate in &plan.rates {
-            let window = at.agent_state.rates.get(&*rate.id).cloned().unwrap_or_default();
-            let advice = match window.wait_for(counted(rate, charge), rate.per_minute, at.now) {
-                None => continue,
-                Some(Millis::MAX) => "Send less at once".into(),
-                Some(wait) => format!("Wait {} s before trying again", wait.div_ceil(1000)),
-            };
-            let unit = if rate.counts == Counts::Tokens { "tokens" } else { "calls" };
-            let message = format!(
-                "The rate limit of {} {unit} a minute is reached. {advice}.",
-                rate.per_minute
-            );
-            decision.matched.push(Verdict::new(
-                Reason::RateLimited,
-                "rate_limits",
-                rate.id.clone(),
-                message,
-            ));
-        }
+        decision.matched.extend(rate_verdicts(plan, charge, at.agent_state, at.now));
         let breaker = self.breaker.and(at.run.breakers.get(&plan.server));
         decision.matched.extend(breaker.and_then(|breaker| breaker.wait(at.now)).map(|wait| {
             let message = format!(
@@ -124,7 +106,7 @@ impl Policy {
         end
     }
 
-    fn end_verdict(&self, run: &Run) -> Option<Verdict> {
+    pub(super) fn end_verdict(&self, run: &Run) -> Option<Verdict> {
         match run.ended.as_ref()? {
             End::Rule(id) => {
                 let message = format!("Rule `{id}` has ended this run. Stop and tell the user.");
@@ -141,16 +123,26 @@ impl Policy {
     /// Returns whether the call is the breaker's trial.
     pub(super) fn reserve(&self, plan: &Plan, charge: &Usage, at: &mut Situation<'_>) -> bool {
         self.charge(plan, charge, at.run, at.agent_state, at.now);
-        if charge.cost > 0 {
-            at.run.spend.add(charge.cost, at.now, self.airlock.spend_window.as_millis() as Millis);
-        }
+        self.count_spending(charge.cost, at.run, at.now);
         self.breaker
             .is_some_and(|settings| at.run.breaker(&plan.server).begin_call(&settings, at.now))
     }
 
-    pub(super) fn charge(
+    pub(super) fn advance(&self, run: &mut Run, agent: &mut AgentState, now: Millis) {
+        run.accounts.advance(now, &self.zone);
+        if self.uses_agent_state() {
+            agent.accounts.advance(now, &self.zone);
+        }
+    }
+
+    pub(super) fn count_spending(&self, cost: u64, run: &mut Run, now: Millis) {
+        if cost > 0 {
+            run.spend.add(cost, now, self.airlock.spend_window.as_millis() as Millis);
+        }
+    }
+
+    pub(super) fn charge_budgets(
         &self,
-        plan: &Plan,
         charge: &Usage,
         run: &mut Run,
         agent: &mut AgentState,
@@ -161,6 +153,25 @@ impl Policy {
         if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
             agent.accounts.charge(charge, now);
         }
+    }
+
+    pub(super) fn refund(&self, charged: &Usage, charged_at: Millis, at: &mut Completion<'_>) {
+        at.run.accounts.refund(charged, charged_at);
+        at.run.leases.iter_mut().flatten().for_each(|lease| lease.refund(charged, charged_at));
+        if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
+            at.agent_state.accounts.refund(charged, charged_at);
+        }
+    }
+
+    pub(super) fn charge(
+        &self,
+        plan: &Plan,
+        charge: &Usage,
+        run: &mut Run,
+        agent: &mut AgentState,
+        now: Millis,
+    ) {
+        self.charge_budgets(charge, run, agent, now);
         for rate in plan.rates.iter().filter(|rate| counted(rate, charge) > 0) {
             agent.rates.entry(rate.id.to_string()).or_default().add(
                 counted(rate, charge),
@@ -186,6 +197,25 @@ pub(super) fn short_lease(charge: &Usage, run: &Run, now: Millis) -> Option<Verd
         ),
     };
     Some(Verdict::new(Reason::BudgetExceeded, BUDGET, id, message))
+}
+
+pub(super) fn rate_verdicts<'a>(
+    plan: &'a Plan,
+    charge: &'a Usage,
+    agent: &'a AgentState,
+    now: Millis,
+) -> impl Iterator<Item = Verdict> {
+    plan.rates.iter().filter_map(move |rate| {
+        let window = agent.rates.get(&*rate.id).cloned().unwrap_or_default();
+        let advice = match window.wait_for(counted(rate, charge), rate.per_minute, now)? {
+            Millis::MAX => "Send less at once".into(),
+            wait => format!("Wait {} s before trying again", wait.div_ceil(1000)),
+        };
+        let unit = if rate.counts == Counts::Tokens { "tokens" } else { "calls" };
+        let message =
+            format!("The rate limit of {} {unit} a minute is reached. {advice}.", rate.per_minute);
+        Some(Verdict::new(Reason::RateLimited, "rate_limits", rate.id.clone(), message))
+    })
 }
 
 fn counted(rate: &Rate, charge: &Usage) -> u64 {

@@ -1,6 +1,8 @@
 //! One call's way through a policy: every part gives its verdict, and the strongest decides.
 
 mod caps;
+mod model;
+mod outer;
 #[cfg(test)]
 mod reference;
 mod rules;
@@ -10,6 +12,7 @@ mod tests;
 
 use std::sync::Arc;
 
+pub use model::{ModelCall, ModelPermit};
 pub use settle::{Completion, Ending, Release, Settlement};
 
 use crate::{
@@ -38,18 +41,6 @@ impl Call<'_> {
     pub fn digest(&self) -> Digest {
         self.arguments.digest(&[self.method.name(), self.server, self.name])
     }
-
-    fn charge(&self, plan: &Plan) -> Usage {
-        match plan.is_tool_call() {
-            true => Usage {
-                tool_calls: 1,
-                cost: plan.price,
-                input_tokens: 0,
-                output_tokens: tokens_in(self.arguments.text().len()),
-            },
-            false => Usage::default(),
-        }
-    }
 }
 
 /// All else that a decision depends on.
@@ -69,6 +60,7 @@ pub struct Situation<'a> {
 pub struct Permit {
     decision: Decision,
     plan: Arc<Plan>,
+    labels: Vec<Label>,
     charged: Usage,
     at: Millis,
     is_trial: bool,
@@ -85,7 +77,7 @@ impl Permit {
 
     /// The labels that the call has given its run.
     pub fn labels(&self) -> &[Label] {
-        &self.plan.labels
+        &self.labels
     }
 
     pub fn note_approval(&mut self, id: String) {
@@ -94,38 +86,75 @@ impl Permit {
 }
 
 impl Policy {
+    fn charge_for(&self, call: &Call<'_>, plan: &Plan, is_metered: bool) -> Usage {
+        let outer_prices =
+            self.outer.iter().map(|outer| outer.plan(call.method, call.server, call.name).price);
+        match plan.is_tool_call() {
+            true => Usage {
+                tool_calls: 1,
+                cost: outer_prices.fold(plan.price, u64::max),
+                input_tokens: 0,
+                output_tokens: if is_metered { 0 } else { tokens_in(call.arguments.text().len()) },
+            },
+            false => Usage::default(),
+        }
+    }
+
     /// Whether a lease is too small for the call. Each such lease notes what it needs.
     pub fn outgrows_leases(&self, call: &Call<'_>, run: &mut Run, now: Millis) -> bool {
-        let Some(leases) = run.leases.as_mut().filter(|leases| !leases.is_empty()) else {
+        if run.leases.as_ref().is_none_or(Vec::is_empty) {
             return false;
-        };
-        let charge = call.charge(&self.plan(call.method, call.server, call.name));
-        leases.iter_mut().for_each(|lease| lease.note_shortage(&charge, now));
-        leases.iter().any(|lease| !lease.covers(&charge, now))
+        }
+        let charge =
+            self.charge_for(call, &self.plan(call.method, call.server, call.name), run.is_metered);
+        run.lacks_leases_for(&charge, &charge, now)
     }
 
     pub fn decide(&self, call: &Call<'_>, at: &mut Situation<'_>) -> Result<Permit, Box<Decision>> {
         let plan = self.plan(call.method, call.server, call.name);
         let request = call.digest();
         let mut decision = Decision::new(Reason::NotAllowed, String::new(), request, self.hash());
-        at.run.accounts.advance(at.now, &self.zone);
-        if self.uses_agent_state() {
-            at.agent_state.accounts.advance(at.now, &self.zone);
-        }
+        self.advance(at.run, at.agent_state, at.now);
         // The repeat of a call that asked for input is the same call: charged and approved once.
         let resumed =
             call.resumes.and_then(|state| at.run.suspension(request, state.digest(&[]), at.now));
-        let charge = if resumed.is_none() { call.charge(&plan) } else { Usage::default() };
+        let charge = if resumed.is_none() {
+            self.charge_for(call, &plan, at.run.is_metered)
+        } else {
+            Usage::default()
+        };
 
         decision.matched.clone_from(&plan.listed);
-        let ending_rule = self.apply_rules(&plan, call, at, &mut decision);
+        let mut ending_rule = self.apply_rules(&plan, call, at, &mut decision);
         let granted = plan.open_by_default
             || decision.matched.iter().any(|verdict| verdict.effect != Effect::Deny);
         let mut inspection = Inspection::new(self, &plan);
         if plan.is_tool_call() {
             inspection.call(call, request, &charge, at);
         }
-        let outgoing = inspection.conclude(&mut decision);
+        let mut outgoing = inspection.conclude(&mut decision);
+        let mut labels = plan.labels.clone();
+        for outer in &self.outer {
+            let plan = outer.plan(call.method, call.server, call.name);
+            ending_rule = ending_rule.or(outer.narrow(
+                &plan,
+                call,
+                &charge,
+                at,
+                &mut decision,
+                &mut outgoing,
+            ));
+            labels.extend(&plan.labels);
+        }
+        if at.run.doubted.contains(&request) {
+            let message = "This call was under way when its worker or server stopped, so it may have run already. Approving runs it again.";
+            decision.matched.push(Verdict::new(
+                Reason::ApprovalRequired,
+                "worker",
+                "outcome_unknown",
+                message,
+            ));
+        }
         self.climb_ladder(&plan, &charge, at, &mut decision);
         let exhausted = self.check_caps(&plan, &charge, at, &mut decision);
         let approved = at.approved || resumed.is_some_and(|place| at.run.was_approved(place));
@@ -143,10 +172,11 @@ impl Policy {
         }
         resumed.inspect(|place| at.run.resume(*place));
         // Labelled now and not on the result, so that no way of delivering a result gets round it.
-        plan.labels.iter().for_each(|label| at.run.take_label(*label));
+        labels.iter().for_each(|label| at.run.take_label(*label));
+        at.run.doubted.retain(|doubted| *doubted != request);
         outgoing.record(at.run);
         let is_trial = plan.is_tool_call() && self.reserve(&plan, &charge, at);
-        Ok(Permit { decision, plan, charged: charge, at: at.now, is_trial })
+        Ok(Permit { decision, plan, labels, charged: charge, at: at.now, is_trial })
     }
 }
 

@@ -101,22 +101,19 @@ impl Policy {
         let (Some(ladder), Some(reversibility)) = (&self.ladder, plan.reversibility) else {
             return;
         };
-        let has_headroom = || match ladder.headroom {
-            Some(headroom) => {
-                at.run.accounts.lifetime().used(Measure::Cost, at.now).saturating_add(charge.cost)
-                    <= headroom
-            }
-            None => {
-                self.overruns(charge, at.run, at.agent_state, at.now)
-                    .all(|overrun| overrun.measure != Measure::Cost)
-                    && at
-                        .run
-                        .leases
-                        .iter()
-                        .flatten()
-                        .all(|lease| lease.measure != Measure::Cost || lease.covers(charge, at.now))
-            }
-        };
+        let has_headroom =
+            || match ladder.headroom {
+                Some(headroom) => {
+                    at.run.used(Measure::Cost, at.now).saturating_add(charge.cost) <= headroom
+                }
+                None => {
+                    self.overruns(charge, at.run, at.agent_state, at.now)
+                        .all(|overrun| overrun.measure != Measure::Cost)
+                        && at.run.leases.iter().flatten().all(|lease| {
+                            lease.measure != Measure::Cost || lease.covers(charge, at.now)
+                        })
+                }
+            };
         let (rung, asks) = match reversibility {
             Reversibility::Reversible => (Rung::R1, None),
             Reversibility::Costly if has_headroom() => (Rung::R2, None),

@@ -5,7 +5,7 @@ use crate::{
     AgentState, Decision, Digest, Finding, Method, Millis, Policy, Reason, Run,
     airlock::Inspection,
     json::Json,
-    policy::{Plan, Scope},
+    policy::Plan,
     run::{Health, Usage, tokens_in},
 };
 
@@ -55,7 +55,7 @@ impl Policy {
         ending: Ending<'_>,
         at: &mut Completion<'_>,
     ) -> Settlement {
-        let Permit { decision, plan, charged, at: began, is_trial } = permit;
+        let Permit { decision, plan, charged, at: began, is_trial, .. } = permit;
         if let Some(settings) = self.breaker.filter(|_| plan.is_tool_call()) {
             let health = match ending {
                 Ending::Answered(_) | Ending::InputRequired { .. } => Health::Answered,
@@ -67,11 +67,7 @@ impl Policy {
         let mut inspection = Inspection::new(self, &plan);
         let result = match ending {
             Ending::Unreachable | Ending::Withdrawn => {
-                at.run.accounts.refund(&charged, began);
-                at.run.leases.iter_mut().flatten().for_each(|lease| lease.refund(&charged, began));
-                if self.budgets.iter().any(|budget| budget.scope == Scope::Agent) {
-                    at.agent_state.accounts.refund(&charged, began);
-                }
+                self.refund(&charged, began, at);
                 return Settlement { refunded: charged, ..Settlement::default() };
             }
             Ending::Failed | Ending::Abandoned => return Settlement::default(),
@@ -116,13 +112,21 @@ impl Policy {
         request: Digest,
         at: &mut Completion<'_>,
     ) -> Settlement {
-        let redacted = inspection.result(result);
-        let (findings, mut refusal) = inspection.into_findings();
+        let mut redacted = inspection.result(result);
+        let (mut findings, mut refusal) = inspection.into_findings();
+        for outer in &self.outer {
+            let plan = outer.plan(plan.method, &plan.server, &plan.name);
+            let mut inspection = Inspection::new(outer, &plan);
+            redacted = redacted.or(inspection.result(result));
+            let (found, its_refusal) = inspection.into_findings();
+            findings.extend(found.into_iter().filter(|finding| !finding.is_only_logged()));
+            refusal = refusal.or(its_refusal);
+        }
         // A result's size is not known beforehand. To keep the budget a ceiling, one that does
         // not fit is kept from the model.
         let charge = Usage { input_tokens: tokens_in(result.text().len()), ..Usage::default() };
         let mut charged = Usage::default();
-        if refusal.is_none() && plan.is_tool_call() {
+        if refusal.is_none() && plan.is_tool_call() && !at.run.is_metered {
             let overrun = self
                 .overruns(&charge, at.run, at.agent_state, at.now)
                 .next()

@@ -35,6 +35,7 @@ pub enum Kind {
 
 impl<'a> Json<'a> {
     pub const EMPTY_OBJECT: Json<'static> = Json("{}");
+    pub const TRUE: Json<'static> = Json("true");
     pub const NULL: Json<'static> = Json("null");
 
     pub fn parse(bytes: &'a [u8], strictness: Strictness) -> Result<Self, Invalid> {

@@ -60,6 +60,7 @@ pub(crate) struct Layers<T = Option<Mode>> {
     pub(crate) pinning: T,
     pub(crate) injection: T,
     pub(crate) flow: T,
+    pub(crate) coherence: T,
 }
 
 struct Layer {
@@ -102,6 +103,8 @@ impl Airlock {
                 pinning: layer(file.pinning.switches(), file.mode)?,
                 injection: layer(file.prompt_injection.switches(), file.mode)?,
                 flow: layer(file.flow.switches(), file.mode)?,
+                // Nor is a lapse of judgement.
+                coherence: layer(file.coherence.switches(), Mode::Shadow)?,
             },
             kinds: [
                 (ToolKind::Shell, Patterns::compile(&file.tools.shell)?),
@@ -146,7 +149,7 @@ impl Airlock {
         declared.map_or_else(|| kind_by_name(tool), |(kind, _)| *kind)
     }
 
-    pub(super) fn layers_for(&self, server: &str, tool: &str) -> Layers {
+    pub(crate) fn layers_for(&self, server: &str, tool: &str) -> Layers {
         let mode = |layer: &Layer| layer.mode.filter(|_| !layer.except.has(server, tool));
         let is_target = matches!(self.kind_of(server, tool), ToolKind::Network | ToolKind::Shell);
         let all = &self.layers;
@@ -160,6 +163,7 @@ impl Airlock {
             pinning: mode(&all.pinning),
             injection: mode(&all.injection),
             flow: mode(&all.flow),
+            coherence: mode(&all.coherence),
         }
     }
 }

@@ -21,6 +21,7 @@ pub(super) struct AirlockFile {
     pub(super) pinning: PlainLayer,
     pub(super) prompt_injection: InjectionLayer,
     pub(super) flow: FlowLayer,
+    pub(super) coherence: PlainLayer,
 }
 
 /// `shadow` records findings; `enforce` also refuses a call with one that scores 60 or more.

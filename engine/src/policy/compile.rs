@@ -5,7 +5,7 @@ use std::{collections::HashSet, ops::RangeInclusive, sync::Arc, time::Duration};
 use jiff::tz::TimeZone;
 
 use super::{
-    Airlock, Approvals, Ladder, Outcome, Policy, Rule,
+    Airlock, Approvals, DELEGATE, Ladder, Models, OWN_SERVER, Outcome, Policy, Rule,
     file::{File, LadderFile, Names, RiskRuleFile, RuleFile},
     limits, lint,
     pattern::Patterns,
@@ -14,7 +14,7 @@ use crate::{
     Effect, Method,
     condition::Condition,
     decision::Level,
-    document::{At, Document, Problem},
+    document::{At, Document, Problem, check_version},
     json::{Json, Strictness},
     text,
 };
@@ -24,24 +24,35 @@ const MONTH_SECONDS: f64 = 31.0 * 86_400.0;
 impl Policy {
     pub fn compile(document: &Document) -> Result<Self, Problem> {
         let file: File = document.parse()?;
-        if let Some(version) = file.version.as_ref().filter(|version| version.value != 1) {
-            return Err(version
-                .error(format!("this Ferrule does not know version {}", version.value))
-                .help("write `version: 1`, or upgrade Ferrule"));
-        }
-        if let Some(name) = file.name.as_ref().filter(|name| !text::is_name(name)) {
+        check_version(file.version.as_ref())?;
+        if let Some(name) =
+            file.name.iter().chain(&file.delegates).find(|name| !text::is_name(name))
+        {
             return Err(name.error("this is not a usable name").help(text::NAME_RULE));
         }
         refuse_repeated_ids(&file)?;
         let list = |lists: &[&Names]| Patterns::compile(lists.iter().copied().flatten());
         let nested = &file.allowlist;
+        let delegation = file.delegates.first().map(|first| At {
+            value: format!("{OWN_SERVER}/{DELEGATE}"),
+            span: first.span.clone(),
+        });
+        let delegation: Names = delegation.into_iter().collect();
         let data = document.parse::<serde_json::Value>()?.to_string();
         let data = Json::parse(data.as_bytes(), Strictness::LENIENT)
             .map_err(|error| Problem::error(0..0, error.to_string()))?;
         let mut policy = Self {
             hash: data.digest(&["policy"]),
             name: file.name.as_ref().map(|name| name.value.clone()),
-            allowed: list(&[&file.allowed_tools, &nested.allowed, &nested.allowed_tools])?,
+            allowed: list(&[
+                &file.allowed_tools,
+                &nested.allowed,
+                &nested.allowed_tools,
+                &delegation,
+            ])?,
+            models: Models::of(&file),
+            idempotent: list(&[&file.idempotent_tools])?,
+            outer: Vec::new(),
             approval: list(&[
                 &file.approval_required,
                 &file.approval_required_tools,

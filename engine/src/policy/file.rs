@@ -5,7 +5,7 @@ use std::num::{NonZeroU32, NonZeroU64};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::airlock_file::AirlockFile;
+use super::{Provider, airlock_file::AirlockFile};
 use crate::{
     Effect, Method,
     decision::Level,
@@ -26,10 +26,27 @@ pub(super) struct File {
     pub(super) name: Option<At<String>>,
     /// For people.
     description: Option<String>,
-    /// Part of an agent file; the proxy does not use it.
+    /// For a worker.
     system_prompt: Option<String>,
-    /// Part of an agent file; the proxy does not use it.
-    default_model: Option<String>,
+    /// The model that a worker uses.
+    pub(super) default_model: Option<At<String>>,
+    /// The model that a worker turns to when the first keeps failing.
+    pub(super) fallback_model: Option<At<String>>,
+    /// For a worker: whose API the models are behind. By default `claude…` is Anthropic's.
+    provider: Option<Provider>,
+    /// For a worker: further keys of each request to the model, such as `temperature`.
+    model_params: serde_json::Map<String, serde_json::Value>,
+    /// For a worker: how often the model is asked in one loop: 25.
+    max_iterations: Option<NonZeroU32>,
+    /// The agents to which this one may hand work. They get no more than it may do itself.
+    pub(super) delegates: Names,
+    /// Names or globs of the models that may be called. If left out, the default and the fallback.
+    #[serde(deserialize_with = "filled")]
+    pub(super) models: Option<Vec<String>>,
+    /// Names or globs of the tool types that a model's provider may run itself, past the gate.
+    pub(super) hosted_tools: Vec<String>,
+    /// Tools that a worker may call again after a crash, beside those whose server says so.
+    pub(super) idempotent_tools: Names,
     /// Names or globs; `server/tool` picks one server.
     pub(super) allowed_tools: Names,
     /// Tools that run only once a person has approved the call.
@@ -166,10 +183,10 @@ pub(super) struct BudgetFile {
     pub(super) per: Option<Period>,
     #[serde(deserialize_with = "filled")]
     pub(super) max_tool_calls: Option<u64>,
-    /// What the model reads: results, at four bytes a token.
+    /// What the model reads: as its provider reports, or else results at four bytes a token.
     #[serde(deserialize_with = "filled")]
     pub(super) max_input_tokens: Option<u64>,
-    /// What the model writes: arguments, at four bytes a token.
+    /// What the model writes: as its provider reports, or else arguments at four bytes a token.
     #[serde(deserialize_with = "filled")]
     pub(super) max_output_tokens: Option<u64>,
     #[serde(deserialize_with = "filled")]

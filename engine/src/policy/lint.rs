@@ -31,12 +31,18 @@ pub(super) fn warnings(policy: &Policy, file: &File) -> Vec<Problem> {
 
     let mut cost_limits =
         file.budget.iter().chain(&file.budgets).filter_map(|budget| budget.max_cost_cents.as_ref());
-    if let Some(limit) = cost_limits.next().filter(|_| policy.prices.is_empty()) {
+    if let Some(limit) =
+        cost_limits.next().filter(|_| policy.prices.is_empty() && policy.models.are_none())
+    {
         warnings.push(
             limit
                 .warning("no tool has a price, so no call counts toward this")
                 .help("add `prices: [{tools: [search], cents: 0.5}]`"),
         );
+    }
+    let mut own_models = file.default_model.iter().chain(&file.fallback_model);
+    if let Some(model) = own_models.find(|model| !policy.allows_model(model)) {
+        warnings.push(model.warning("`models` does not allow this model").help("add it there"));
     }
     let flow = &file.airlock.flow;
     let has = |tools: &Vec<_>, label| !tools.is_empty() || flow.resources.contains(&label);

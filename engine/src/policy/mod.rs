@@ -6,6 +6,7 @@ mod compile;
 mod file;
 mod limits;
 mod lint;
+mod models;
 mod pattern;
 mod plan;
 mod shortlist;
@@ -22,6 +23,8 @@ pub use file::{Scope, Via};
 use jiff::tz::TimeZone;
 pub use limits::Limit;
 pub(crate) use limits::{Budget, Counts, Rate};
+use models::Models;
+pub use models::{AgentSettings, DELEGATE, OWN_SERVER, Provider};
 use pattern::Patterns;
 pub(crate) use plan::{Plan, Reversibility};
 
@@ -34,11 +37,15 @@ use crate::{
 };
 
 pub struct Policy {
-    hash: Digest,
+    pub(crate) hash: Digest,
     name: Option<String>,
     allowed: Patterns,
     approval: Patterns,
     denied: Patterns,
+    pub(crate) models: Models,
+    idempotent: Patterns,
+    /// Those of the agents that this one works for.
+    pub(crate) outer: Vec<Self>,
     pub(crate) matching: Matching,
     rules: Vec<Arc<Rule<Outcome>>>,
     risk_rules: Vec<Arc<Rule<Level>>>,
@@ -131,6 +138,10 @@ impl Policy {
         !self.rates.is_empty() || self.budgets.iter().any(|budget| budget.scope == Scope::Agent)
     }
 
+    pub(crate) fn token_rates(&self) -> Vec<Arc<Rate>> {
+        self.rates.iter().filter(|rate| rate.counts == Counts::Tokens).cloned().collect()
+    }
+
     /// Tool calls always are. Other requests are decided only if the policy speaks of them.
     pub fn governs(&self, method: Method) -> bool {
         let acts_on_results = || {
@@ -141,12 +152,15 @@ impl Policy {
             || self.rules.iter().any(|rule| rule.methods.contains(&method))
             || (method == Method::ReadResource && !self.airlock.resource_labels.is_empty())
             || (!method.is_from_server() && acts_on_results())
+            || self.outer.iter().any(|outer| outer.governs(method))
     }
 
     /// Whether a call to the tool could ever go through, and so whether lists show it.
     pub fn offers(&self, server: &str, tool: &str) -> bool {
         let plan = self.plan(Method::CallTool, server, tool);
-        if plan.listed.iter().any(|verdict| verdict.reason == Reason::Denied) {
+        if plan.listed.iter().any(|verdict| verdict.reason == Reason::Denied)
+            || !self.outer.iter().all(|outer| outer.offers(server, tool))
+        {
             return false;
         }
         let mut possible = !plan.listed.is_empty();
@@ -172,11 +186,12 @@ impl Policy {
         let Layers { schema, pinning, injection, .. } =
             self.plan(Method::CallTool, server, tool).layers;
         [schema, pinning, injection].contains(&Some(Mode::Enforce))
+            || self.outer.iter().any(|outer| outer.needs_definition(server, tool))
     }
 
     pub fn pins(&self, server: &str, tool: &str) -> bool {
         let Layers { pinning, injection, .. } = self.plan(Method::CallTool, server, tool).layers;
-        pinning.or(injection).is_some()
+        pinning.or(injection).is_some() || self.outer.iter().any(|outer| outer.pins(server, tool))
     }
 
     /// Restrictions that name another server, and so do nothing in front of this one.

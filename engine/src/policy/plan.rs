@@ -20,7 +20,7 @@ const MAX_CACHED: usize = 4096;
 pub(super) struct Cache(RwLock<HashMap<Box<str>, Arc<Plan>>>);
 
 pub(crate) struct Plan {
-    method: Method,
+    pub(crate) method: Method,
     pub(crate) server: Box<str>,
     pub(crate) name: Box<str>,
     /// The three lists' verdicts.
@@ -64,7 +64,7 @@ impl Policy {
         plan
     }
 
-    fn work_out(&self, method: Method, server: &str, name: &str) -> Plan {
+    pub(crate) fn work_out(&self, method: Method, server: &str, name: &str) -> Plan {
         let is_call = method == Method::CallTool;
         let rules: Vec<_> = self
             .rules

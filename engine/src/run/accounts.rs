@@ -123,7 +123,17 @@ impl Usage {
 
     /// A call takes some time and has some result, however little.
     pub(crate) fn needs(&self, measure: Measure) -> u64 {
-        self.of(measure).max(u64::from(self.tool_calls > 0 && measure != Measure::Cost))
+        let takes_some = match measure {
+            Measure::Cost => false,
+            Measure::WallTime => self.begins_a_call(),
+            _ => self.tool_calls > 0,
+        };
+        self.of(measure).max(takes_some.into())
+    }
+
+    /// As against a result, which is only read.
+    pub(crate) fn begins_a_call(&self) -> bool {
+        self.tool_calls > 0 || self.output_tokens > 0
     }
 
     pub fn is_nothing(&self) -> bool {

@@ -16,6 +16,8 @@ pub struct Lease {
     pub ends_at: Option<Millis>,
     /// What a call lacked, for whoever renews the lease.
     pub needed: u64,
+    /// What a model call could use beyond that, if the budget has it.
+    pub wished: u64,
     /// Whether more was asked for and the budget had none.
     pub was_refused: bool,
     pub first_spent_at: Option<Millis>,
@@ -35,6 +37,7 @@ impl Lease {
             share: 0,
             ends_at,
             needed: 0,
+            wished: 0,
             was_refused: false,
             first_spent_at: None,
         }
@@ -46,7 +49,7 @@ impl Lease {
 
     /// A result may still be charged to the period in which its call began.
     pub(crate) fn covers(&self, charge: &Usage, now: Millis) -> bool {
-        let is_over = charge.tool_calls > 0 && self.ends_at.is_some_and(|end| now >= end);
+        let is_over = charge.begins_a_call() && self.ends_at.is_some_and(|end| now >= end);
         charge.needs(self.measure)
             <= if is_over { 0 } else { self.ceiling.saturating_sub(self.spent) }
     }
@@ -57,8 +60,15 @@ impl Lease {
         }
     }
 
+    pub(crate) fn note_wish(&mut self, least: &Usage, most: &Usage) {
+        self.needed = self.needed.max(least.needs(self.measure));
+        if most != least {
+            self.wished = self.wished.max(most.needs(self.measure));
+        }
+    }
+
     pub(crate) fn charge(&mut self, charge: &Usage, now: Millis) {
-        self.spent += charge.of(self.measure);
+        self.spent = self.spent.saturating_add(charge.of(self.measure));
         self.first_spent_at.get_or_insert(now);
     }
 

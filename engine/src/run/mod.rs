@@ -39,12 +39,27 @@ pub struct Run {
 
     pub(crate) history: History,
     pub(crate) spend: Window,
-    pub(crate) bytes_sent: HashMap<String, u64>,
+    pub(crate) memory: Memory,
+    /// Whether its model's own count of tokens is known, so that tool traffic needs no estimate.
+    pub is_metered: bool,
+    /// Calls that may have run already. A person must approve their repeat.
+    pub doubted: Vec<Digest>,
     pub(crate) breakers: HashMap<Box<str>, Breaker>,
     /// The agent's, which the caller carries from run to run.
     pub baseline: Baseline,
     /// Calls whose server asked for more input, oldest first.
     suspended: VecDeque<Suspension>,
+}
+
+/// What a run takes from one worker to the next, beside its labels and budgets. Its JSON is a
+/// stored format.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Memory {
+    used_before: Usage,
+    pub(crate) bytes_sent: HashMap<String, u64>,
+    /// The tool that the model has just called in spite of a failure.
+    pub(crate) divergence: Option<String>,
 }
 
 pub(crate) enum End {
@@ -78,6 +93,43 @@ impl Run {
 
     pub fn usage(&self) -> Usage {
         self.accounts.lifetime().usage
+    }
+
+    /// Of the whole run, also before this process took it over.
+    pub(crate) fn used(&self, measure: Measure, now: Millis) -> u64 {
+        self.accounts
+            .lifetime()
+            .used(measure, now)
+            .saturating_add(self.memory.used_before.of(measure))
+    }
+
+    pub fn memory(&self) -> Memory {
+        let mut memory = self.memory.clone();
+        memory.used_before.combine(&self.usage(), u64::saturating_add);
+        memory
+    }
+
+    pub fn recall(&mut self, memory: Memory) {
+        self.memory = memory;
+    }
+
+    /// If one lease is too small, all note what they need, since a renewal may take back the rest.
+    pub(crate) fn lacks_leases_for(&mut self, least: &Usage, most: &Usage, now: Millis) -> bool {
+        let lacks = self.leases.iter().flatten().any(|lease| !lease.covers(most, now));
+        self.leases
+            .iter_mut()
+            .flatten()
+            .filter(|_| lacks)
+            .for_each(|lease| lease.note_wish(least, most));
+        lacks
+    }
+
+    /// The name of a leased budget of time that is over.
+    pub fn overdue(&self, now: Millis) -> Option<String> {
+        let is_over = |lease: &&Lease| {
+            lease.measure == Measure::WallTime && lease.ends_at.is_some_and(|end| now >= end)
+        };
+        self.leases.iter().flatten().find(is_over).map(|lease| lease.name.clone())
     }
 
     pub fn is_ended_by_rule(&self) -> bool {

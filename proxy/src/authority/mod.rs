@@ -19,7 +19,9 @@ use ferrule_api::{
     approvals::{Approval, Status},
     now,
 };
-use ferrule_engine::{AgentState, Call, Method, Policy, Reason, Run, detect::own_files::Guard};
+use ferrule_engine::{
+    AgentState, Completion, Memory, Method, Millis, Policy, Reason, Run, detect::own_files::Guard,
+};
 use ledger::Ledger;
 use parking_lot::{Mutex, MutexGuard};
 use pins::Pins;
@@ -102,6 +104,32 @@ impl Authority {
         ))
     }
 
+    /// For one of a worker's runs.
+    pub(crate) async fn drive(
+        home: &Home,
+        settings: control::Settings,
+        key_file: Option<&Path>,
+        journal: Arc<Journal>,
+        identity: &Identity,
+        memory: Memory,
+    ) -> Result<Self, String> {
+        let mut run = Run::default();
+        run.is_metered = true;
+        run.recall(memory);
+        let run = Arc::new(Mutex::new(run));
+        let control =
+            Control::drive(settings, journal.clone(), run.clone(), identity.run.clone()).await?;
+        let own_files = own_files(home, key_file.unwrap_or(home.path()));
+        // The first record makes the stream's files, which waits for the disk.
+        let started = identity.clone();
+        let appended = tokio::task::spawn_blocking(move || {
+            journal.append("start", &started).map_err(|error| error.to_string())
+        })
+        .await;
+        appended.map_err(|error| error.to_string())??;
+        Ok(Self::new(home, identity, Source::Control(control), run, own_files))
+    }
+
     fn new(
         home: &Home,
         identity: &Identity,
@@ -159,16 +187,33 @@ impl Authority {
         }
     }
 
-    pub(crate) fn lacks_budget_for(&self, call: &Call<'_>) -> bool {
-        self.control().is_some_and(|control| {
-            control.policy().outgrows_leases(call, &mut self.run.lock(), now())
-        })
+    pub(crate) fn with_run<T>(&self, act: impl FnOnce(&mut Run) -> T) -> T {
+        act(&mut self.run.lock())
     }
 
-    pub(crate) async fn top_up_for(&self, call: &Call<'_>) {
+    pub(crate) fn lacks_budget(
+        &self,
+        is_short: impl Fn(&Policy, &mut Run, Millis) -> bool,
+    ) -> bool {
+        self.control()
+            .is_some_and(|control| is_short(&control.policy(), &mut self.run.lock(), now()))
+    }
+
+    pub(crate) async fn top_up(&self, is_short: impl Fn(&Policy, &mut Run, Millis) -> bool) {
         if let Some(control) = self.control().filter(|control| control.halt().is_none()) {
-            control.top_up(|| self.lacks_budget_for(call)).await;
+            control.top_up(|| self.lacks_budget(&is_short)).await;
         }
+    }
+
+    pub(crate) async fn post_with_journal<T: serde::Serialize>(
+        &self,
+        path: &str,
+        body: impl FnOnce(String) -> T,
+    ) -> Result<(), ferrule_api::Error> {
+        let control = self.control().ok_or_else(|| {
+            ferrule_api::Error::Unreachable("this run is not under control".into())
+        })?;
+        control.post_with_journal(path, body).await
     }
 
     /// Joins the request for a call, opens one, or uses up its approval.
@@ -213,7 +258,13 @@ impl Authority {
     /// For when the journal has been closed.
     pub(crate) fn close(&self) {
         self.keep_baseline();
-        self.control().into_iter().for_each(Control::hand_over);
+        self.control().into_iter().for_each(Control::hand_over_and_wait);
+    }
+
+    pub(crate) async fn hand_over(&self) {
+        if let Some(control) = self.control() {
+            control.hand_over().await;
+        }
     }
 
     pub(crate) fn keep_baseline(&self) {
@@ -230,6 +281,10 @@ impl Authority {
 }
 
 impl State<'_> {
+    pub(crate) fn completion(&mut self) -> Completion<'_> {
+        Completion { now: now(), run: &mut self.run, agent_state: &mut self.agent }
+    }
+
     pub(crate) fn save(self) -> Result<(), Error> {
         self.control.inspect(|control| control.report_if_due(&self.run));
         self.page?.map_or(Ok(()), |page| page.save(self.agent))

@@ -24,6 +24,19 @@ pub fn load(path: &Path) -> Result<Policy, String> {
     })
 }
 
+pub(super) const NOTHING: &str = "allowed_tools: []";
+
+/// For a policy that no person here has written.
+pub(super) fn compile(text: &str) -> Result<Policy, String> {
+    let document = Document::decode(text.as_bytes());
+    Policy::compile(&document).map_err(|problem| {
+        format!(
+            "this proxy cannot read it, and may need an upgrade\n{}",
+            document.render("policy", &problem)
+        )
+    })
+}
+
 pub(crate) struct PolicyFile {
     path: PathBuf,
     policy: RwLock<Arc<Policy>>,
@@ -40,6 +53,15 @@ impl PolicyFile {
     pub(crate) fn open(path: &Path) -> Result<Self, String> {
         let stamps = path.is_file().then(|| Mutex::new((stamp(path), None)));
         Ok(Self { path: path.into(), policy: RwLock::new(Arc::new(load(path)?)), stamps })
+    }
+
+    /// Allows nothing.
+    pub(crate) fn closed() -> Result<Self, String> {
+        Ok(Self {
+            path: PathBuf::new(),
+            policy: RwLock::new(Arc::new(compile(NOTHING)?)),
+            stamps: None,
+        })
     }
 
     pub(crate) fn path(&self) -> &Path {

@@ -104,7 +104,7 @@ impl Gate {
     }
 
     /// Returns the definitions that may be shown.
-    fn learn<'a>(&self, tools: Json<'a>) -> Vec<&'a str> {
+    pub(crate) fn learn<'a>(&self, tools: Json<'a>) -> Vec<&'a str> {
         let (policy, server) = (self.authority.policy(), &self.identity.server);
         let read = |json: Json<'a>| {
             let name = only_name(json)?;

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use ferrule_api::approvals::{Approval, Status};
 use ferrule_engine::{
-    Call, Completion, Decision, Effect, Ending, Method, Permit, Policy, Reason, Release,
+    Call, Completion, Decision, Digest, Effect, Ending, Method, Permit, Policy, Reason, Release,
     Settlement, Situation,
 };
 
@@ -71,17 +71,7 @@ impl Gate {
                 let ruling = self.ask_engine(&policy, call, true);
                 self.put_on_record(policy, call, ruling, Some(claimed))
             }
-            Status::Rejected => {
-                let note = claimed
-                    .approval
-                    .resolution_note
-                    .map(|note| format!(": {}", note.trim_end_matches('.')));
-                let message = format!(
-                    "A person rejected this call{}. Do not repeat it.",
-                    note.unwrap_or_default()
-                );
-                self.refuse(call, decision.overruled(Reason::ApprovalRejected, message))
-            }
+            Status::Rejected => self.refuse(call, rejection(&decision, &claimed.approval)),
             _ => {
                 decision.message += " It is pending and has not run: tell the user, and repeat exactly this call once they have approved it.";
                 self.record_call(call, &decision, None);
@@ -129,15 +119,22 @@ impl Gate {
         settle: impl FnOnce(&mut Completion<'_>) -> Settlement,
     ) -> Settlement {
         let mut state = self.authority.state(policy);
-        let settlement = settle(&mut Completion {
-            now: ferrule_api::now(),
-            run: &mut state.run,
-            agent_state: &mut state.agent,
-        });
+        let settlement = settle(&mut state.completion());
         if let Err(error) = state.save() {
             note!("{error}");
         }
         settlement
+    }
+
+    pub(super) fn unless_halted(
+        &self,
+        policy: &Policy,
+        request: impl FnOnce() -> Digest,
+    ) -> Result<(), Box<Decision>> {
+        let Some(halt) = self.authority.halt() else { return Ok(()) };
+        let message =
+            format!("The call was not run, because {}. Stop and tell the user.", halt.why);
+        Err(Box::new(Decision::new(halt.reason, message, request(), policy.hash())))
     }
 
     fn ask_engine(
@@ -146,16 +143,7 @@ impl Gate {
         call: &Call<'_>,
         approved: bool,
     ) -> Result<Permit, Box<Decision>> {
-        if let Some(halt) = self.authority.halt() {
-            let message =
-                format!("The call was not run, because {}. Stop and tell the user.", halt.why);
-            return Err(Box::new(Decision::new(
-                halt.reason,
-                message,
-                call.digest(),
-                policy.hash(),
-            )));
-        }
+        self.unless_halted(policy, || call.digest())?;
         let definition =
             (call.method == Method::CallTool).then(|| self.definition(call.name)).flatten();
         let mut state = self.authority.state(policy);
@@ -203,8 +191,7 @@ impl Gate {
                         started: Instant::now(),
                     }));
                 }
-                let message = "The call was not run, because Ferrule cannot write its journal. Tell the user.";
-                let refusal = permit.decision().overruled(Reason::JournalUnavailable, message);
+                let refusal = journal_unavailable(permit.decision());
                 self.complete(&policy, |at| policy.settle(permit, Ending::Withdrawn, at));
                 Ruling::Refuse(refusal)
             }
@@ -218,8 +205,24 @@ impl Gate {
     }
 }
 
+pub(super) fn rejection(decision: &Decision, rejected: &Approval) -> Box<Decision> {
+    let note =
+        rejected.resolution_note.as_ref().map(|note| format!(": {}", note.trim_end_matches('.')));
+    decision.overruled(
+        Reason::ApprovalRejected,
+        format!("A person rejected this call{}. Do not repeat it.", note.unwrap_or_default()),
+    )
+}
+
+pub(super) fn journal_unavailable(decision: &Decision) -> Box<Decision> {
+    decision.overruled(
+        Reason::JournalUnavailable,
+        "The call was not run, because Ferrule cannot write its journal. Tell the user.",
+    )
+}
+
 /// Paths under `FERRULE_HOME` are for the person, not for the model.
-fn unavailable(decision: &Decision, error: &authority::Error) -> Box<Decision> {
+pub(super) fn unavailable(decision: &Decision, error: &authority::Error) -> Box<Decision> {
     note!("a call was refused: {error}");
     let why = match error {
         authority::Error::Refused(why) => why,

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use ferrule_api::approvals::Status;
 use ferrule_engine::{
-    Call, Decision, Method, Reason, Via,
+    Call, Decision, Method, Policy, Reason, Run, Via,
     json::{Json, Kind, Strictness},
 };
 use tokio::sync::oneshot;
@@ -101,8 +101,9 @@ impl Session {
     /// Waits only if the call lacks budget that may yet be had, or needs approval.
     async fn rule_on(&self, call: &Call<'_>, request: Option<&Request>) -> Result<Ruling, Stop> {
         let (gate, authority) = (&self.gate, &self.gate.authority);
-        if authority.lacks_budget_for(call) {
-            self.unless_cancelled(request, authority.top_up_for(call)).await?;
+        let is_short = |policy: &Policy, run: &mut Run, now| policy.outgrows_leases(call, run, now);
+        if authority.lacks_budget(is_short) {
+            self.unless_cancelled(request, authority.top_up(is_short)).await?;
         }
         let asking = match gate.decide(call) {
             Ok(ruling) => return Ok(ruling),

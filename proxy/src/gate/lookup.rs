@@ -11,7 +11,6 @@ use crate::mcp::{Fault, FaultKind, Field, Frame, Message, Sender, method, write}
 const MAX_PAGES: usize = 100;
 /// How long "the server does not list that tool" is believed.
 const ABSENCE_HOLDS: Duration = Duration::from_secs(10);
-const METHOD_NOT_FOUND: &str = "-32601";
 const UNSUPPORTED_VERSION: &str = "-32022";
 
 impl Session {
@@ -44,7 +43,7 @@ impl Session {
             if let Some(error) = page.filter(|page| page.is_error) {
                 match error.field(Field::Code).map(Json::text) {
                     // This server has no list to give.
-                    Some(METHOD_NOT_FOUND) => break,
+                    Some(method::NOT_FOUND) => break,
                     // The call will get the same answer, which its client needs to fall back.
                     Some(UNSUPPORTED_VERSION) => return Ok(None),
                     _ if !requires => return Ok(None),

@@ -9,22 +9,25 @@ mod elicit;
 mod govern;
 mod hold;
 mod lookup;
+mod model;
 mod outputs;
+mod person;
 mod record;
 mod session;
 mod watch;
 
 use std::sync::{
     Arc,
-    atomic::{AtomicBool, Ordering},
+    atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
 pub(crate) use admit::{Admission, Arrival, Peers};
 use catalog::Catalog;
 pub(crate) use cleared::{Cleared, Request};
 pub(crate) use deliver::{Delivery, Inbound, Topic};
+pub(crate) use model::ModelTicket;
 pub(crate) use record::{Identity, Outcome};
-pub(crate) use session::Session;
+pub(crate) use session::{OwnAnswer, Session};
 
 use crate::{authority::Authority, journal::Journal, limits::Limits};
 
@@ -32,7 +35,7 @@ use crate::{authority::Authority, journal::Journal, limits::Limits};
 pub(crate) struct Gate {
     pub(crate) limits: Limits,
     identity: Identity,
-    authority: Authority,
+    pub(crate) authority: Arc<Authority>,
     journal: Arc<Journal>,
     catalog: Catalog,
     holds: hold::Holds,
@@ -40,17 +43,19 @@ pub(crate) struct Gate {
     /// Whether the server is on HTTP and its client is not, so that headers must be derived.
     derives_headers: bool,
     journal_failing: AtomicBool,
+    /// The number of the latest call's record, or 0.
+    last_call: AtomicU64,
 }
 
 impl Gate {
     pub(crate) fn new(
         identity: Identity,
-        authority: Authority,
+        authority: Arc<Authority>,
         journal: Arc<Journal>,
         limits: Limits,
         derives_headers: bool,
     ) -> Self {
-        let (catalog, holds, prompts, journal_failing) = Default::default();
+        let (catalog, holds, prompts, journal_failing, last_call) = Default::default();
         Self {
             limits,
             identity,
@@ -61,12 +66,27 @@ impl Gate {
             prompts,
             derives_headers,
             journal_failing,
+            last_call,
         }
     }
 
     pub(crate) fn close(&self) {
         self.journal.close();
         self.authority.close();
+    }
+
+    /// For a worker, whose other runs must not wait for the disk meanwhile.
+    pub(crate) async fn close_driven(self: Arc<Self>) {
+        let gate = self.clone();
+        let _ = tokio::task::spawn_blocking(move || {
+            (gate.journal.close(), gate.authority.keep_baseline())
+        })
+        .await;
+        self.authority.hand_over().await;
+    }
+
+    pub(crate) fn forget_definitions(&self) {
+        self.catalog.forget();
     }
 
     /// A proxy that is not ready gets no calls, so here the journal is tried again.

@@ -14,13 +14,19 @@ use crate::{
 
 const MAX_RECORDED_ARGUMENT_BYTES: usize = 4096;
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub(crate) struct Identity {
     /// Not known until control has been reached.
     #[serde(serialize_with = "once_known")]
     pub(crate) run: Arc<OnceLock<String>>,
     pub(crate) agent: String,
     pub(crate) server: String,
+}
+
+impl Identity {
+    pub(crate) fn at(&self, server: &str) -> Self {
+        Self { server: server.into(), ..self.clone() }
+    }
 }
 
 fn once_known<S: serde::Serializer>(
@@ -59,17 +65,17 @@ impl From<&Fault> for Outcome {
 }
 
 #[derive(Serialize)]
-struct CallRecord<'a> {
+pub(super) struct CallRecord<'a> {
     #[serde(flatten)]
-    identity: &'a Identity,
-    method: &'a str,
-    tool: &'a str,
-    arguments: &'a RawValue,
-    decision: &'a Decision,
+    pub(super) identity: &'a Identity,
+    pub(super) method: &'a str,
+    pub(super) tool: &'a str,
+    pub(super) arguments: &'a RawValue,
+    pub(super) decision: &'a Decision,
     #[serde(skip_serializing_if = "Usage::is_nothing")]
-    charged: Usage,
+    pub(super) charged: Usage,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    labels: &'a [Label],
+    pub(super) labels: &'a [Label],
 }
 
 #[derive(Serialize)]
@@ -108,22 +114,19 @@ impl Gate {
             permit.map(|permit| (permit.charged(), permit.labels())).unwrap_or_default();
         let arguments = &redact::arguments(call.arguments, MAX_RECORDED_ARGUMENT_BYTES);
         let (method, tool) = (call.method.name(), &redact::text(call.name));
-        self.append(
-            "call",
-            &CallRecord {
-                identity: &self.identity,
-                method,
-                tool,
-                arguments,
-                decision,
-                charged,
-                labels,
-            },
-        )
+        self.record(&CallRecord {
+            identity: &self.identity,
+            method,
+            tool,
+            arguments,
+            decision,
+            charged,
+            labels,
+        })
     }
 
     /// A message that could not be read may have been a call, so its refusal is on record too.
-    pub(super) fn record_unreadable(&self, fault: &Fault) {
+    pub(crate) fn record_unreadable(&self, fault: &Fault) {
         let message = redact::text(&fault.message).into_owned();
         let decision = &Decision::new(
             Reason::Unreadable,
@@ -132,18 +135,15 @@ impl Gate {
             self.authority.policy().hash(),
         );
         let identity = &self.identity;
-        self.append(
-            "call",
-            &CallRecord {
-                identity,
-                method: "unreadable",
-                tool: "",
-                arguments: RawValue::NULL,
-                decision,
-                charged: Usage::default(),
-                labels: &[],
-            },
-        );
+        self.record(&CallRecord {
+            identity,
+            method: "unreadable",
+            tool: "",
+            arguments: RawValue::NULL,
+            decision,
+            charged: Usage::default(),
+            labels: &[],
+        });
     }
 
     pub(super) fn record_findings(
@@ -164,6 +164,26 @@ impl Gate {
                 },
             );
         }
+    }
+
+    pub(super) fn record(&self, call: &CallRecord<'_>) -> Option<u64> {
+        let seq = self.append("call", call);
+        self.last_call.store(seq.unwrap_or(0), Ordering::Relaxed);
+        seq
+    }
+
+    pub(crate) fn stream_id(&self) -> &str {
+        self.journal.stream_id()
+    }
+
+    pub(crate) fn step_id(&self, seq: u64) -> String {
+        ferrule_api::id::of_step(self.stream_id(), seq)
+    }
+
+    pub(crate) fn take_last_step_id(&self) -> Option<String> {
+        Some(self.last_call.swap(0, Ordering::Relaxed))
+            .filter(|seq| *seq > 0)
+            .map(|seq| self.step_id(seq))
     }
 
     pub(super) fn append(&self, kind: &'static str, record: &impl Serialize) -> Option<u64> {

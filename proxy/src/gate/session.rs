@@ -161,6 +161,15 @@ impl Session {
         self.state.lock().revision.clone()
     }
 
+    /// For when the proxy is the client itself.
+    pub(crate) fn assume_greeting(&self, params: Option<String>) {
+        self.state.lock().greeting = params;
+    }
+
+    pub(crate) fn agree_on(&self, revision: Option<String>) {
+        self.state.lock().revision = revision;
+    }
+
     pub(crate) fn has_history(&self) -> bool {
         self.state.lock().has_history
     }
@@ -327,7 +336,7 @@ impl Session {
     }
 
     /// A request of the proxy's own.
-    pub(super) fn ask(&self, method: &str, params: &str) -> Result<(Cleared, OwnAnswer), Fault> {
+    pub(crate) fn ask(&self, method: &str, params: &str) -> Result<(Cleared, OwnAnswer), Fault> {
         let id = Id::Text(ferrule_api::id::new("ferrule").map_err(Fault::unreachable)?.into());
         let bytes = write::request(&id, method, params);
         let mut cleared = Cleared::new(bytes.clone());

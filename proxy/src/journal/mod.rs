@@ -157,10 +157,6 @@ impl Journal {
         Outbox::of(Stream::at(&self.root, &self.stream_id))
     }
 
-    pub(crate) fn abandoned(&self) -> io::Result<Vec<(Outbox, Destination)>> {
-        Outbox::abandoned(&self.root)
-    }
-
     pub fn stream_id(&self) -> &str {
         &self.stream_id
     }

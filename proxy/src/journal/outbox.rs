@@ -3,7 +3,6 @@
 use std::{
     fs::{self, File},
     io::{self, BufRead, BufReader, Read, Seek, SeekFrom},
-    path::Path,
 };
 
 use ferrule_api::sidecar::MAX_BATCH_RECORDS;
@@ -22,11 +21,17 @@ pub(crate) struct Destination {
     pub(crate) agent: String,
     pub(crate) key_fingerprint: String,
     pub(crate) run: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) is_workers: bool,
 }
 
 impl Destination {
     pub(crate) fn new(agent: &str, key_fingerprint: String, run: Option<String>) -> Self {
-        Self { version: VERSION, agent: agent.into(), key_fingerprint, run }
+        Self { version: VERSION, agent: agent.into(), key_fingerprint, run, is_workers: false }
+    }
+
+    pub(crate) fn of_worker(self) -> Self {
+        Self { is_workers: true, ..self }
     }
 }
 
@@ -42,9 +47,9 @@ impl Outbox {
     }
 
     /// The streams whose process ended before control had all of them.
-    pub(super) fn abandoned(root: &Path) -> io::Result<Vec<(Self, Destination)>> {
+    pub(crate) fn abandoned(home: &crate::Home) -> io::Result<Vec<(Self, Destination)>> {
         let mut found = Vec::new();
-        for stream in Stream::all(root)? {
+        for stream in Stream::all(&home.path().join(super::FOLDER))? {
             if let Some(destination) = destination_of(&stream)?
                 && !stream.is_live()?
             {
@@ -109,6 +114,11 @@ impl Outbox {
             self.stream.write_checkpoint(SHIPPED, Link { seq, ..Link::default() })?;
         }
         Ok(())
+    }
+
+    /// Control has all of it, and is the only place for it.
+    pub(crate) fn discard(self) -> io::Result<()> {
+        if_present(self.stream.remove()).map(drop)
     }
 
     /// Control has all of it, so from now on it is a stream like any other.

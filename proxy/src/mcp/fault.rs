@@ -71,6 +71,12 @@ impl Fault {
         Self { kind: FaultKind::Timeout, ..Self::lost(why) }
     }
 
+    /// The message without what it says of the request.
+    pub(crate) fn cause(&self) -> &str {
+        let cause = self.message.split_once(": ").map_or(&*self.message, |(_, cause)| cause);
+        cause.rsplit_once(". The request").map_or(cause, |(cause, _)| cause)
+    }
+
     /// The proxy's own codes lie outside the range that JSON-RPC and MCP reserve.
     pub(crate) fn code(&self) -> i64 {
         match self.kind {

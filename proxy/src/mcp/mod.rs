@@ -34,11 +34,14 @@ pub(crate) mod method {
     pub(crate) const TASK_NEWS: &str = "notifications/tasks";
     pub(crate) const TASK_RESULT: &str = "tasks/result";
     pub(crate) const PING: &str = "ping";
+    /// The error code for one that a peer does not have.
+    pub(crate) const NOT_FOUND: &str = "-32601";
 }
 
 pub(crate) mod meta {
     pub(crate) const VERSION: &str = "io.modelcontextprotocol/protocolVersion";
     pub(crate) const CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
+    pub(crate) const CLIENT: &str = "io.modelcontextprotocol/clientInfo";
     pub(crate) const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";
     pub(crate) const PROGRESS_TOKEN: &str = "progressToken";
 }

@@ -31,6 +31,20 @@ pub(crate) fn result(id: &Id, result: &Value) -> Bytes {
     format!(r#"{{"jsonrpc":"2.0","id":{},"result":{result}}}"#, id.to_json()).into()
 }
 
+/// `tools` is an array.
+pub(crate) fn tool_list(id: &Id, tools: &[u8]) -> Bytes {
+    let start = format!(r#"{{"jsonrpc":"2.0","id":{},"result":{{"tools":"#, id.to_json());
+    [start.as_bytes(), tools, b"}}"].concat().into()
+}
+
+pub(crate) fn no_such_method(id: &Id) -> Bytes {
+    let (id, code) = (id.to_json(), method::NOT_FOUND);
+    format!(
+        r#"{{"jsonrpc":"2.0","id":{id},"error":{{"code":{code},"message":"Method not found"}}}}"#
+    )
+    .into()
+}
+
 /// A tool call is refused with a result, not an error, so that the model reads it and adapts.
 pub(crate) fn refusal(id: &Id, is_tool_call: bool, decision: &Decision, modern: bool) -> Bytes {
     let about = json!({"dev.ferrule/decision": decision});

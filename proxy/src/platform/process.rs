@@ -24,18 +24,47 @@ use super::keeper;
 /// A server gets the whole environment but these.
 const OWN_SECRETS: [&str; 3] = ["FERRULE_API_KEY", "FERRULE_ADMIN_KEY", "FERRULE_CLIENT_TOKEN"];
 
-pub(crate) struct ServerCommand(Vec<OsString>);
+pub(crate) struct ServerCommand {
+    words: Vec<OsString>,
+    /// `None` for the one server of a command line.
+    environment: Option<Vec<(String, String)>>,
+    folder: Option<PathBuf>,
+}
 
 impl ServerCommand {
-    /// Fails now if the program cannot be run, not when the first client comes.
     pub(crate) fn new(words: Vec<OsString>) -> Result<Self, String> {
-        let program = Path::new(words.first().ok_or("the server's command is empty")?);
+        Self { words, environment: None, folder: None }.checked()
+    }
+
+    /// From a file of servers.
+    pub(crate) fn listed(
+        words: Vec<OsString>,
+        environment: Vec<(String, String)>,
+        folder: Option<PathBuf>,
+    ) -> Result<Self, String> {
+        match folder.as_ref().filter(|folder| !folder.is_dir()) {
+            Some(missing) => Err(format!("its `cwd`, {}, is no folder", missing.display())),
+            None => Self { words, environment: Some(environment), folder }.checked(),
+        }
+    }
+
+    /// Fails now if the program cannot be run, not when the first client comes.
+    fn checked(self) -> Result<Self, String> {
+        let own_path = self
+            .environment
+            .iter()
+            .flatten()
+            .find(|(name, _)| name == "PATH")
+            .map(|(_, path)| path.into());
+        let program = Path::new(self.words.first().ok_or("the server's command is empty")?);
         let is_path = program.components().count() > 1;
         let candidates: Vec<PathBuf> = match is_path {
-            true => vec![program.into()],
-            false => env::split_paths(&env::var_os("PATH").unwrap_or("/bin:/usr/bin".into()))
-                .map(|folder| folder.join(program))
-                .collect(),
+            true => vec![self.folder.clone().unwrap_or_default().join(program)],
+            false => env::split_paths(
+                &own_path.or(env::var_os("PATH")).unwrap_or("/bin:/usr/bin".into()),
+            )
+            .map(|folder| folder.join(program))
+            .collect(),
         };
         let why = match candidates
             .iter()
@@ -43,7 +72,7 @@ impl ServerCommand {
             .map(|file| access(file, Access::EXEC_OK).is_ok())
             .max()
         {
-            Some(true) => return Ok(Self(words)),
+            Some(true) => return Ok(self),
             Some(false) => "it is not executable; allow that with `chmod +x`",
             None if program.to_string_lossy().contains(' ') => {
                 "command not found; give the program and each argument as separate words"
@@ -56,12 +85,26 @@ impl ServerCommand {
         Err(format!("cannot start the server `{}`: {why}", program.display()))
     }
 
-    pub(crate) fn spawn(&self) -> io::Result<(Process, ChildStdin, ChildStdout)> {
+    /// A lone server may use a model itself, so it loses the providers' keys only if the proxy
+    /// `serves_models`. One from a file has them only through its `env`.
+    pub(crate) fn spawn(
+        &self,
+        serves_models: bool,
+    ) -> io::Result<(Process, ChildStdin, ChildStdout)> {
         // This name still works after an upgrade has replaced the file.
         let own_image = Some(PathBuf::from("/proc/self/exe")).filter(|path| path.exists());
         let mut command = Command::new(own_image.map_or_else(env::current_exe, Ok)?);
-        command.arg0("ferrule").arg(keeper::FLAG).arg(std::process::id().to_string()).args(&self.0);
+        command
+            .arg0("ferrule")
+            .arg(keeper::FLAG)
+            .arg(std::process::id().to_string())
+            .args(&self.words);
         OWN_SECRETS.iter().for_each(|name| _ = command.env_remove(name));
+        if serves_models || self.environment.is_some() {
+            crate::model::KEY_VARIABLES.iter().for_each(|name| _ = command.env_remove(name));
+        }
+        command.envs(self.environment.iter().flatten().cloned());
+        self.folder.iter().for_each(|folder| _ = command.current_dir(folder));
         let mut keeper =
             command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         let group = keeper.id().and_then(|id| Pid::from_raw(i32::try_from(id).ok()?));

@@ -83,7 +83,10 @@ impl Child {
         if let Some(input) = self.current_input() {
             return Ok(input);
         }
-        let (process, stdin, stdout) = self.command.spawn().map_err(Fault::unreachable)?;
+        let (process, stdin, stdout) = self
+            .command
+            .spawn(self.inlet.session.gate.authority.policy().lists_models())
+            .map_err(Fault::unreachable)?;
         let (input, frames) = mpsc::channel(QUEUE);
         let (stop, stopped) = oneshot::channel();
         tokio::spawn(feed(stdin, frames));

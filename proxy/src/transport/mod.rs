@@ -7,6 +7,7 @@
 
 mod bridge;
 mod child;
+pub(crate) mod line;
 mod lines;
 pub(crate) mod listener;
 mod pool;
@@ -22,7 +23,7 @@ use crate::mcp::Skim;
 
 /// One frame as a transport read it.
 #[derive(Debug, PartialEq, Eq)]
-enum Received {
+pub(crate) enum Received {
     Frame(Bytes),
     /// Past the size limit, and so not kept.
     Oversize(Skim),

@@ -12,11 +12,11 @@ const FRAMING_BYTES: usize = 4096;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Event {
+pub(crate) struct Event {
     pub(super) name: Option<Bytes>,
     pub(super) id: Option<Bytes>,
     pub(super) retry: Option<Duration>,
-    pub(super) data: Option<Received>,
+    pub(crate) data: Option<Received>,
     /// The bytes that came, unless they hold something that readers could disagree on.
     raw: Option<Bytes>,
 }
@@ -27,7 +27,7 @@ impl Event {
     }
 
     /// This event as it came.
-    pub(super) fn unchanged(&self, data: Option<Bytes>) -> Bytes {
+    pub(crate) fn unchanged(&self, data: Option<Bytes>) -> Bytes {
         self.raw.clone().unwrap_or_else(|| self.with_data(data))
     }
 

@@ -18,8 +18,8 @@ use crate::{
     mcp::{Fault, Skim, Skimmer},
 };
 
-pub(super) const JSON: &str = "application/json";
-pub(super) const EVENT_STREAM: &str = "text/event-stream";
+pub(crate) const JSON: &str = "application/json";
+pub(crate) const EVENT_STREAM: &str = "text/event-stream";
 
 /// How long the rest of an oversized body is read, and how long it may pause.
 const SKIM_TIME: Duration = Duration::from_secs(5);
@@ -27,7 +27,7 @@ const SKIM_SILENCE: Duration = Duration::from_secs(1);
 const MAX_REDIRECTS: usize = 3;
 
 pub(crate) struct Upstream {
-    pub(super) url: Uri,
+    pub(crate) url: Uri,
     pool: Pool,
     /// `Host`, and credentials, which the client never sees.
     own_headers: HeaderMap,
@@ -46,7 +46,7 @@ impl Upstream {
     }
 
     /// `headers` is called again for a redirect, so that the usual request copies none.
-    pub(super) fn post<'a>(
+    pub(crate) fn post<'a>(
         &'a self,
         url: &'a Uri,
         headers: impl Fn() -> HeaderMap + 'a,
@@ -109,20 +109,19 @@ impl Upstream {
     }
 }
 
-/// Reading the system's roots takes milliseconds, which a plain HTTP server need not cost.
 pub(super) fn add_post_headers(headers: &mut HeaderMap) {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(JSON));
     headers.insert(header::ACCEPT, HeaderValue::from_static("application/json, text/event-stream"));
 }
 
-pub(super) fn has_type(headers: &HeaderMap, media_type: &str) -> bool {
+pub(crate) fn has_type(headers: &HeaderMap, media_type: &str) -> bool {
     let value = headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     value
         .and_then(|value| value.split(';').next())
         .is_some_and(|essence| essence.trim().eq_ignore_ascii_case(media_type))
 }
 
-pub(super) async fn read_body(mut body: Incoming, limit: usize) -> Result<Received, String> {
+pub(crate) async fn read_body(mut body: Incoming, limit: usize) -> Result<Received, String> {
     let declared =
         body.size_hint().exact().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
     let mut whole = Vec::new();
@@ -160,18 +159,18 @@ async fn next_chunk(body: &mut Incoming) -> Result<Option<Bytes>, String> {
     Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
 }
 
-pub(super) struct Events {
+pub(crate) struct Events {
     body: Incoming,
     parser: sse::Parser,
 }
 
 impl Events {
-    pub(super) fn new(body: Incoming, limit: usize) -> Self {
+    pub(crate) fn new(body: Incoming, limit: usize) -> Self {
         Self { body, parser: sse::Parser::new(limit) }
     }
 
     /// `None` once the stream has ended, cleanly or not.
-    pub(super) async fn next(&mut self) -> Option<sse::Event> {
+    pub(crate) async fn next(&mut self) -> Option<sse::Event> {
         loop {
             if let Some(event) = self.parser.next() {
                 return Some(event);

@@ -34,7 +34,23 @@ fn things_of(control: &Control) -> Value {
     let first =
         |path: &str, key: &str| wait::for_some(path, || admin.get(path)[key][0].get("id").cloned());
     let make = |path: &str, body: Value| admin.ok(&format!("POST {path}"), body)["id"].clone();
+    let workflow =
+        make("/v1/workflows", json!({"name": "bot", "steps": [{"id": "a", "type": "llm"}]}));
+    let workflow_run = make("/v1/workflow-runs", json!({"workflow_id": "bot"}));
+    let worker = control.with_key(&admin.key(json!({"role": "worker"})));
+    let lease =
+        worker
+            .ok("POST /v1/jobs/claim", json!({"worker": "w", "capacity": 1, "lease_ms": 600_000}))
+            ["jobs"][0]["lease_id"]
+            .clone();
+    let execution =
+        json!({"lease_id": lease, "body": {"step_id": "a", "step_type": "llm", "attempt": 1}});
     json!({
+        "workflow_id": workflow,
+        "workflow_run_id": workflow_run,
+        "execution_id": worker.ok(&format!("POST /v1/workflow-runs/{}/executions", text(&workflow_run)), execution)["id"],
+        "other_run_id": first("/v1/runs", "runs"),
+        "step_id": "stp_named_by_a_worker",
         "approval_id": approval,
         "agent_id": first("/v1/registry/agents", "agents"),
         "key_id": first("/v1/api-keys", "api_keys"),
@@ -105,12 +121,19 @@ fn every_route_guards_its_key_role_and_tenant(db: Db) {
                 let is_for_it = match *role {
                     "viewer" => method == "get",
                     "approver" => method == "get" || template.starts_with("/v1/approvals"),
-                    "worker" => method == "get" || template.starts_with("/v1/runs"),
+                    "worker" => {
+                        method == "get"
+                            || ["runs", "workflow-runs", "jobs", "sidecars"]
+                                .contains(&template.split('/').nth(2).unwrap())
+                    }
                     "sidecar" => template.starts_with("/v1/sidecars"),
                     _ => true,
                 };
                 assert!(is_for_it, "{line} is open to {role}");
-                if method == "get" && *role != "sidecar" {
+                // A worker is not let near a proxy's journal, budget or approvals.
+                if *role == "worker" && template.starts_with("/v1/sidecars/") {
+                    assert_eq!(refusal(&control.with_key(own)).0, 404, "{line}");
+                } else if method == "get" && *role != "sidecar" {
                     assert_eq!(
                         control.with_key(own).open(&line, "").status,
                         200,
@@ -132,7 +155,7 @@ fn every_route_guards_its_key_role_and_tenant(db: Db) {
             walked += 1;
         }
     }
-    assert!(walked >= 79, "only {walked} routes");
+    assert!(walked >= 101, "only {walked} routes");
     assert_eq!(stranger.ask("POST /v1/tenants", json!({"name": "third"})).0, 403);
     assert_eq!(stranger.ask("PUT /v1/tenants/other/quotas", json!({})).0, 403);
     assert_eq!(

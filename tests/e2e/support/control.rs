@@ -80,7 +80,16 @@ impl Control {
     }
 
     pub(crate) fn replica(&self) -> Self {
-        Self::launch(self.home.clone(), self.admin_key.clone(), self.environment.clone())
+        self.replica_with(&[])
+    }
+
+    pub(crate) fn replica_with(&self, changes: &[(&str, &str)]) -> Self {
+        let changes = changes.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+        Self::launch(
+            self.home.clone(),
+            self.admin_key.clone(),
+            self.environment.iter().cloned().chain(changes).collect(),
+        )
     }
 
     fn launch(home: Arc<Home>, admin_key: String, environment: Vec<(String, String)>) -> Self {

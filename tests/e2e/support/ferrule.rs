@@ -55,6 +55,10 @@ impl Home {
             "CONTROL_PLANE_URL",
             "DATABASE_URL",
             "REDIS_URL",
+            "ANTHROPIC_API_KEY",
+            "ANTHROPIC_BASE_URL",
+            "OPENAI_API_KEY",
+            "OPENAI_BASE_URL",
         ] {
             command.env_remove(name);
         }

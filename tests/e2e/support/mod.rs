@@ -7,6 +7,7 @@ mod control;
 mod ferrule;
 pub(crate) mod http;
 pub(crate) mod message;
+pub(crate) mod model;
 mod process;
 mod receiver;
 mod rig;

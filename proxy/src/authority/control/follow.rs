@@ -13,8 +13,9 @@ use http::StatusCode;
 
 use super::{
     Link,
-    cache::Cached,
-    standing::{InForce, compile},
+    cache::{Cache, Cached},
+    introduction,
+    standing::InForce,
 };
 use crate::{authority::policy_file::Reload, log::note};
 
@@ -27,7 +28,10 @@ const KEEP_EVERY: Duration = Duration::from_secs(60);
 impl Link {
     /// Starts from the cache. What it says of the run counts once the run is known to be the same.
     pub(super) fn restore(&self) {
-        let cached = self.cache.read().inspect_err(|error| note!("{error}")).ok().flatten();
+        let cached = self
+            .cache
+            .as_ref()
+            .and_then(|cache| cache.read().inspect_err(|error| note!("{error}")).ok()?);
         let is_free = cached
             .as_ref()
             .is_some_and(|cached| !cached.needs_budget && cached.named_run == self.destination.run);
@@ -64,7 +68,11 @@ impl Link {
                 }
                 let ends_the_proxy = is_final && self.run_id.get().is_none() && is_first_try;
                 is_first_try = false;
-                if !ends_the_proxy && last_trouble.replace(error.status()) != Some(error.status()) {
+                // A worker says so once for all its runs.
+                if !ends_the_proxy
+                    && self.lease_id.is_none()
+                    && last_trouble.replace(error.status()) != Some(error.status())
+                {
                     note!("{error}; trying again");
                 }
             }
@@ -83,12 +91,9 @@ impl Link {
         }
     }
 
-    async fn attach_and_watch(
-        &self,
-        last_trouble: &mut Option<Option<StatusCode>>,
-    ) -> Result<(), Error> {
+    pub(super) async fn attach(&self) -> Result<(), Error> {
         let introduction =
-            self.introduction(self.journal.stream_id(), self.destination.run.clone());
+            introduction(self.journal.stream_id(), &self.destination, self.lease_id.clone());
         let Attachment { run_id, owns_run, shipped, view } =
             self.client.post("/v1/sidecars", &introduction).await?;
         if self.run_id.set(run_id.clone()).is_ok() {
@@ -102,7 +107,17 @@ impl Link {
         self.take_view(&view);
         self.is_attached.send_replace(true);
         self.books.wanted.notify_one();
-        if last_trouble.take().is_some() {
+        Ok(())
+    }
+
+    async fn attach_and_watch(
+        &self,
+        last_trouble: &mut Option<Option<StatusCode>>,
+    ) -> Result<(), Error> {
+        if !*self.is_attached.borrow() {
+            self.attach().await?;
+        }
+        if last_trouble.take().is_some() && self.lease_id.is_none() {
             note!("control is back");
         }
 
@@ -142,7 +157,7 @@ impl Link {
     }
 
     pub(super) fn resume_cached_run(&self, attached: Option<&str>) {
-        let Ok(Some(cached)) = self.cache.read() else { return };
+        let Some(Ok(Some(cached))) = self.cache.as_ref().map(Cache::read) else { return };
         let is_same = |run: &String| {
             attached.map_or(cached.named_run == self.destination.run, |attached| attached == run)
         };
@@ -166,7 +181,10 @@ impl Link {
             None => standing.confirmed_at = now(),
             Some(_) if standing.problem == problem => {}
             Some(why) => {
-                let cache = self.cache.path().display();
+                let cache = self
+                    .cache
+                    .as_ref()
+                    .map_or("nothing".into(), |cache| cache.path().to_string_lossy());
                 standing.news = Some(Reload::Failed(format!(
                     "control's bundle is refused: {why}. If control was restored or replaced, remove {cache} and restart"
                 )));
@@ -176,6 +194,7 @@ impl Link {
         standing.problem = problem;
         drop(standing);
         if has_just_ended {
+            self.policy_changed.notify_one();
             self.keep_standing();
         }
     }
@@ -185,8 +204,9 @@ impl Link {
         let Some(next) = self.standing.lock().verify(view, &self.destination.agent)? else {
             return Ok(());
         };
-        self.standing.lock().note_pause(&next.bundle);
-        let policy = compile(&next.bundle.policy)?;
+        self.standing.lock().note_pause(&next);
+        let allowlist = self.standing.lock().allowlist.clone();
+        let policy = next.compile(allowlist.as_deref())?;
         if self.standing.lock().policy.limits() != policy.limits() {
             self.await_grants_of(next.bundle.generation);
         }
@@ -215,12 +235,14 @@ impl Link {
 
     /// A full disk must not keep a stricter policy out, so a failure here stops nothing.
     fn store(&self, InForce { signed, successions, .. }: InForce, confirmed_at: u64) {
+        let Some(cache) = &self.cache else { return };
         let cached = {
             let (standing, run) = (self.standing.lock(), self.run.lock());
             Cached {
                 view: View {
                     bundle: signed,
                     successions,
+                    outer: Vec::new(),
                     run_ended: standing.run_ended,
                     labels: run.labels(),
                 },
@@ -230,7 +252,7 @@ impl Link {
                 needs_budget: run.leases.as_ref().is_none_or(|leases| !leases.is_empty()),
             }
         };
-        if let Err(error) = self.cache.write(cached) {
+        if let Err(error) = cache.write(cached) {
             note!("the bundle is in force but not cached: {error}");
         }
     }

@@ -23,6 +23,7 @@ const REPORT_EVERY_MS: std::ops::RangeInclusive<u64> = 1000..=60_000;
 const REPORT_WAIT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 const LONGEST_TOP_UP: Duration = Duration::from_secs(5);
+const WORKERS_LONGEST_TOP_UP: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) struct Books {
@@ -55,11 +56,11 @@ impl Control {
 
     /// Asks for more until nothing is lacking or control has no more.
     pub(in crate::authority) async fn top_up(&self, is_short: impl Fn() -> bool) {
-        let books = &self.link.books;
+        let (books, is_workers) = (&self.link.books, self.link.lease_id.is_some());
         let rounds = async {
             let mut may_bring_more = true;
             // Asked in this order so that each round hears what is needed.
-            while may_bring_more && *self.link.is_attached.borrow() {
+            while may_bring_more && (is_workers || *self.link.is_attached.borrow()) {
                 let begun = books.entries.lock().serial;
                 if !is_short() {
                     return;
@@ -70,7 +71,8 @@ impl Control {
                     round.wait_for(|(serial, _)| *serial > begun).await.is_ok_and(|round| round.1);
             }
         };
-        let _ = timeout(LONGEST_TOP_UP, rounds).await;
+        let _ =
+            timeout(if is_workers { WORKERS_LONGEST_TOP_UP } else { LONGEST_TOP_UP }, rounds).await;
     }
 }
 
@@ -90,7 +92,8 @@ impl Link {
             leases.push(Lease::empty(
                 String::new(),
                 "the run's budget".into(),
-                Measure::ToolCalls,
+                // Every call needs some time, a model's too.
+                Measure::WallTime,
                 None,
             ));
         }
@@ -111,9 +114,13 @@ impl Link {
             let _ = timeout(pause, self.books.wanted.notified()).await;
             self.attached().await;
             let reported = self.report(false).await;
-            self.books
-                .round
-                .send_replace((self.books.entries.lock().serial, matches!(reported, Ok(true))));
+            let worth_repeating = |error: &Error| self.lease_id.is_some() && error.is_passing();
+            self.books.round.send_replace((
+                self.books.entries.lock().serial,
+                reported.as_ref().map_or_else(worth_repeating, |met| *met),
+            ));
+            // Whoever waited gets to spend a grant before the next report gives it back.
+            tokio::task::yield_now().await;
             let has_slices = Some(self.run.lock().leases.iter().flatten().next().is_some());
             if std::mem::replace(&mut had_slices, has_slices) != has_slices {
                 self.keep_standing();
@@ -141,7 +148,12 @@ impl Link {
                 usage,
                 is_blocked,
                 entries.serial,
-                leases.chain(&mut entries.retired).map(|lease| holding(lease, is_last)).collect(),
+                leases
+                    .chain(&mut entries.retired)
+                    .map(|lease| {
+                        holding(lease, is_last || (self.lease_id.is_some() && lease.share == 0))
+                    })
+                    .collect(),
             )
         };
         let backlog = self.journal.last_seq().saturating_sub(self.shipped.load(Ordering::Relaxed));
@@ -167,18 +179,19 @@ impl Link {
         let mut needs_met = true;
         for grant in grants {
             let is_same = |pool: &str, ends_at| (pool, ends_at) == (&*grant.pool, grant.ends_at);
-            let (needed, told_spent) = told
-                .iter()
-                .find(|told| is_same(&told.pool, told.ends_at))
-                .map_or((0, 0), |told| (told.needed, told.spent));
+            let told = told.iter().find(|told| is_same(&told.pool, told.ends_at));
+            let (needed, wished, told_spent) =
+                told.map_or((0, 0, 0), |told| (told.needed, told.wished, told.spent));
             let known = former.extract_if(.., |lease| is_same(&lease.pool, lease.ends_at)).next();
             let lease = known.unwrap_or_else(|| {
                 Lease::empty(grant.pool, String::new(), grant.measure, grant.ends_at)
             });
-            let ceiling = grant.ceiling.min(lease.spent.saturating_add(grant.share.max(needed)));
+            let ceiling =
+                grant.ceiling.min(lease.spent.saturating_add(grant.share.max(needed).max(wished)));
             let is_met = grant.ceiling.saturating_sub(told_spent) >= needed
                 && grant.ends_at.is_none_or(|end| now < end);
-            needs_met &= needed == 0 || is_met;
+            needs_met &=
+                (needed == 0 || is_met) && grant.ceiling.saturating_sub(told_spent) >= wished;
             let was_refused =
                 if needed == 0 { lease.was_refused && grant.share == 0 } else { !is_met };
             leases.push(Lease {
@@ -204,16 +217,17 @@ fn is_stand_in(lease: &Lease) -> bool {
     lease.pool.is_empty()
 }
 
-fn holding(lease: &mut Lease, is_last: bool) -> Holding {
-    if is_last {
+fn holding(lease: &mut Lease, keeps_nothing: bool) -> Holding {
+    if keeps_nothing {
         lease.ceiling = lease.spent;
     }
-    let needed = std::mem::take(&mut lease.needed);
+    let (needed, wished) = (std::mem::take(&mut lease.needed), std::mem::take(&mut lease.wished));
     Holding {
         pool: lease.pool.clone(),
         ends_at: lease.ends_at,
         claimed: lease.ceiling,
         spent: lease.spent,
         needed,
+        wished,
     }
 }

@@ -10,7 +10,7 @@ mod standing;
 
 use std::{
     sync::{Arc, OnceLock, atomic::AtomicU64, mpsc},
-    thread::{self, JoinHandle},
+    thread,
     time::Duration,
 };
 
@@ -23,28 +23,36 @@ use tokio::{
     time::timeout,
 };
 
+pub(crate) use self::shipping::adopt_workers_journals;
 use self::{cache::Cache, standing::Standing};
 use super::{Halt, policy_file::Reload};
 use crate::{
     Home,
-    journal::{Destination, Journal},
+    journal::{Destination, Journal, Outbox},
     log::note,
 };
 
 /// How long starting and ending wait for control.
 const FIRST_CONTACT: Duration = Duration::from_secs(3);
 const HAND_OVER: Duration = Duration::from_secs(2);
+/// No client waits for a worker's run to close.
+const WORKERS_HAND_OVER: Duration = Duration::from_secs(20);
 
 pub(crate) struct Settings {
     pub(crate) client: Client,
     pub(crate) destination: Destination,
     pub(crate) trust_key: Option<String>,
+    /// A policy that narrows whatever control sends.
+    pub(crate) allowlist: Option<String>,
+    /// A worker's, on the run.
+    pub(crate) lease_id: Option<String>,
 }
 
 pub(crate) struct Control {
     link: Arc<Link>,
     runtime: Handle,
-    thread: Mutex<Option<(oneshot::Sender<()>, JoinHandle<()>)>>,
+    /// Dropping the sender ends the link's work, and the receiver hears when that is done.
+    work: Mutex<Option<(oneshot::Sender<()>, oneshot::Receiver<()>)>>,
 }
 
 /// What the gate's thread and control's share.
@@ -52,7 +60,10 @@ struct Link {
     client: Client,
     destination: Destination,
     journal: Arc<Journal>,
-    cache: Cache,
+    lease_id: Option<String>,
+    /// A worker has none, as it can do nothing without control anyway.
+    cache: Option<Cache>,
+    outbox: tokio::sync::Mutex<Outbox>,
     standing: Mutex<Standing>,
     /// Never locked before `standing`.
     run: Arc<Mutex<Run>>,
@@ -75,40 +86,49 @@ impl Control {
         run: Arc<Mutex<Run>>,
         run_id: Arc<OnceLock<String>>,
     ) -> Result<Self, String> {
-        let Settings { client, destination, trust_key } = settings;
-        let (first_contact, contacted) = mpsc::sync_channel(1);
-        let link = Arc::new(Link {
-            cache: Cache::new(home, &destination),
-            standing: Mutex::new(Standing::new(trust_key)?),
-            client,
-            destination,
-            journal,
-            run,
-            run_id,
-            is_attached: watch::Sender::new(false),
-            first_contact,
-            policy_changed: Notify::new(),
-            books: leases::Books::default(),
-            shipped: AtomicU64::new(0),
-            unanswered_claims: Default::default(),
-        });
+        let (cache, (first_contact, contacted)) =
+            (Cache::new(home, &settings.destination), mpsc::sync_channel(1));
+        let link = Link::new(settings, Some(cache), journal, run, run_id, first_contact)?;
         link.restore();
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
             .map_err(|error| error.to_string())?;
-        let (handle, (stop, stopped), shared) =
-            (runtime.handle().clone(), oneshot::channel(), link.clone());
+        let ((stop, stopped), (finish, finished)) = (oneshot::channel(), oneshot::channel());
+        let (handle, shared, home) = (runtime.handle().clone(), link.clone(), home.clone());
         let thread = thread::Builder::new().name("control".into()).spawn(move || {
-            runtime.block_on(shared.work_until(stopped));
+            let upkeep = async {
+                _ = tokio::join!(shared.keep_cache_fresh(), shared.adopt_abandoned(&home))
+            };
+            runtime.block_on(shared.work_until(stopped, upkeep, HAND_OVER));
             runtime.shutdown_background();
+            finish.send(())
         });
-        let thread = Mutex::new(Some((stop, thread.map_err(|error| error.to_string())?)));
+        thread.map_err(|error| error.to_string())?;
         contacted.recv_timeout(FIRST_CONTACT).unwrap_or(Ok(()))?;
         if link.run_id.get().is_none() {
             link.resume_cached_run(None);
         }
-        Ok(Self { link, runtime: handle, thread })
+        Ok(Self { link, runtime: handle, work: Mutex::new(Some((stop, finished))) })
+    }
+
+    /// For one of a worker's many runs: on the caller's thread, and only once control has answered.
+    pub(super) async fn drive(
+        settings: Settings,
+        journal: Arc<Journal>,
+        run: Arc<Mutex<Run>>,
+        run_id: Arc<OnceLock<String>>,
+    ) -> Result<Self, String> {
+        let link = Link::new(settings, None, journal, run, run_id, mpsc::sync_channel(1).0)?;
+        link.begin_leasing(false);
+        link.attach().await.map_err(|error| error.to_string())?;
+        let ((stop, stopped), (finish, finished), shared) =
+            (oneshot::channel(), oneshot::channel(), link.clone());
+        tokio::spawn(async move {
+            shared.work_until(stopped, async {}, WORKERS_HAND_OVER).await;
+            finish.send(())
+        });
+        Ok(Self { link, runtime: Handle::current(), work: Mutex::new(Some((stop, finished))) })
     }
 
     pub(super) fn policy(&self) -> Arc<Policy> {
@@ -128,18 +148,59 @@ impl Control {
     }
 
     /// For when the journal has been closed.
-    pub(super) fn hand_over(&self) {
-        if let Some((stop, thread)) = self.thread.lock().take() {
-            drop(stop);
-            let _ = thread.join();
+    pub(super) async fn hand_over(&self) {
+        if let Some(finished) = self.stop() {
+            let _ = finished.await;
         }
+    }
+
+    /// The same, from outside a runtime.
+    pub(super) fn hand_over_and_wait(&self) {
+        self.stop().map(oneshot::Receiver::blocking_recv);
+    }
+
+    fn stop(&self) -> Option<oneshot::Receiver<()>> {
+        self.work.lock().take().map(|(_stop, finished)| finished)
     }
 }
 
 impl Link {
-    async fn work_until(&self, stopped: oneshot::Receiver<()>) {
+    fn new(
+        settings: Settings,
+        cache: Option<Cache>,
+        journal: Arc<Journal>,
+        run: Arc<Mutex<Run>>,
+        run_id: Arc<OnceLock<String>>,
+        first_contact: mpsc::SyncSender<Result<(), String>>,
+    ) -> Result<Arc<Self>, String> {
+        let Settings { client, destination, trust_key, allowlist, lease_id } = settings;
+        Ok(Arc::new(Self {
+            standing: Mutex::new(Standing::new(trust_key, allowlist)?),
+            outbox: journal.outbox().into(),
+            client,
+            destination,
+            journal,
+            lease_id,
+            cache,
+            run,
+            run_id,
+            is_attached: watch::Sender::new(false),
+            first_contact,
+            policy_changed: Notify::new(),
+            books: leases::Books::default(),
+            shipped: AtomicU64::new(0),
+            unanswered_claims: Default::default(),
+        }))
+    }
+
+    async fn work_until(
+        &self,
+        stopped: oneshot::Receiver<()>,
+        upkeep: impl Future<Output = ()>,
+        patience: Duration,
+    ) {
         tokio::select! {
-            _ = async { tokio::join!(self.follow(), self.keep_cache_fresh(), self.keep_reporting(), self.keep_shipping(), self.adopt_abandoned()) } => {}
+            _ = async { tokio::join!(self.follow(), self.keep_reporting(), self.keep_shipping(), upkeep) } => {}
             _ = stopped => {}
         }
         self.keep_standing();
@@ -151,19 +212,9 @@ impl Link {
             self.ship_the_rest().await
         };
         if let Err(why) =
-            timeout(HAND_OVER, last_words).await.unwrap_or(Err("control is slow".into()))
+            timeout(patience, last_words).await.unwrap_or(Err("control is slow".into()))
         {
             note!("the agent's next proxy here will ship the rest of the journal ({why})");
-        }
-    }
-
-    fn introduction(&self, stream_id: &str, run_id: Option<String>) -> Attach {
-        Attach {
-            sidecar_id: stream_id.into(),
-            agent: self.destination.agent.clone(),
-            run_id,
-            host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
-            version: env!("CARGO_PKG_VERSION").into(),
         }
     }
 
@@ -173,5 +224,16 @@ impl Link {
 
     async fn attached(&self) {
         let _ = self.is_attached.subscribe().wait_for(|attached| *attached).await;
+    }
+}
+
+fn introduction(stream_id: &str, destination: &Destination, lease_id: Option<String>) -> Attach {
+    Attach {
+        sidecar_id: stream_id.into(),
+        agent: destination.agent.clone(),
+        run_id: destination.run.clone(),
+        lease_id,
+        host: crate::platform::host_name(),
+        version: env!("CARGO_PKG_VERSION").into(),
     }
 }

@@ -7,17 +7,22 @@ use ferrule_api::{
     sidecar::{Bundle, View},
     signing::{Signed, lineage},
 };
-use ferrule_engine::{Millis, Policy, Reason, document::Document};
+use ferrule_engine::{Millis, Policy, Reason};
 
-use crate::authority::{Halt, policy_file::Reload};
+use crate::authority::{
+    Halt,
+    policy_file::{NOTHING, Reload, compile},
+};
 
 pub(super) struct Standing {
     /// Until a bundle comes, one that allows nothing.
     pub(super) policy: Arc<Policy>,
     pub(super) in_force: Option<InForce>,
     trust_key: Option<String>,
+    pub(super) allowlist: Option<String>,
     /// The newest generation seen, and whether it pauses the agent.
     pause: (u64, bool),
+    is_outer_paused: bool,
     pub(super) confirmed_at: Millis,
     /// Whether control is connected and vouches for the bundle.
     pub(super) is_current: bool,
@@ -34,12 +39,19 @@ pub(super) struct InForce {
     pub(super) bundle: Bundle,
     pub(super) signed: Signed,
     pub(super) successions: Vec<Signed>,
+    /// Of the agents that a delegate works for.
+    outer: Vec<Bundle>,
 }
 
 impl Standing {
-    pub(super) fn new(trust_key: Option<String>) -> Result<Self, String> {
+    pub(super) fn new(
+        trust_key: Option<String>,
+        allowlist: Option<String>,
+    ) -> Result<Self, String> {
         Ok(Self {
-            policy: compile("allowed_tools: []")?,
+            policy: Arc::new(compile(NOTHING)?),
+            allowlist,
+            is_outer_paused: false,
             in_force: None,
             trust_key,
             pause: (0, false),
@@ -58,8 +70,9 @@ impl Standing {
     }
 
     /// A pause counts even if its bundle's policy is too new to compile.
-    pub(super) fn note_pause(&mut self, verified: &Bundle) {
-        self.pause = self.pause.max((verified.generation, verified.paused));
+    pub(super) fn note_pause(&mut self, verified: &InForce) {
+        self.pause = self.pause.max((verified.bundle.generation, verified.bundle.paused));
+        self.is_outer_paused = verified.outer.iter().any(|outer| outer.paused);
     }
 
     pub(super) fn halt(&self) -> Option<Halt> {
@@ -76,7 +89,9 @@ impl Standing {
             Some(_) if self.run_ended => {
                 halt(Reason::RunEnded, "the run has been cancelled or has ended")
             }
-            Some(_) if self.pause.1 => halt(Reason::AgentPaused, "the agent is paused"),
+            Some(_) if self.pause.1 || self.is_outer_paused => {
+                halt(Reason::AgentPaused, "the agent is paused")
+            }
             Some(_) if !self.is_current && is_stale() => {
                 halt(Reason::PolicyUnavailable, "control has not confirmed the policy for too long")
             }
@@ -86,8 +101,13 @@ impl Standing {
 
     /// The view's bundle, if it is a new one that may replace the one in force.
     pub(super) fn verify(&self, view: &View, agent: &str) -> Result<Option<InForce>, String> {
-        if self.in_force.as_ref().is_some_and(|in_force| in_force.signed == view.bundle) {
-            return Ok(None);
+        let same = self.in_force.as_ref().filter(|in_force| in_force.signed == view.bundle);
+        let outer = self.verify_outer(view)?;
+        let generations =
+            |bundles: &[Bundle]| bundles.iter().map(|bundle| bundle.generation).collect::<Vec<_>>();
+        if let Some(same) = same {
+            return Ok((generations(&same.outer) != generations(&outer))
+                .then(|| InForce { outer, ..same.clone() }));
         }
         let trusted =
             self.in_force.as_ref().map(|in_force| &in_force.signed.key).or(self.trust_key.as_ref());
@@ -113,86 +133,37 @@ impl Standing {
             bundle,
             signed: view.bundle.clone(),
             successions: view.successions.clone(),
+            outer,
         }))
     }
-}
 
-pub(super) fn compile(text: &str) -> Result<Arc<Policy>, String> {
-    let document = Document::decode(text.as_bytes());
-    let policy = Policy::compile(&document).map(Arc::new);
-    policy.map_err(|problem| {
-        format!(
-            "this proxy cannot read it, and may need an upgrade\n{}",
-            document.render("policy", &problem)
+    /// None that binds the run may be dropped, or go back.
+    fn verify_outer(&self, view: &View) -> Result<Vec<Bundle>, String> {
+        let is_by_same_hands = |signed: &&Signed| {
+            [(&signed.key, &view.bundle.key), (&view.bundle.key, &signed.key)]
+                .iter()
+                .any(|(older, newer)| lineage(older, &view.successions).contains(newer))
+        };
+        let outer: Vec<Bundle> =
+            view.outer.iter().filter(is_by_same_hands).filter_map(Signed::open).collect();
+        let is_kept = |before: &Bundle| {
+            outer
+                .iter()
+                .any(|now| now.agent_id == before.agent_id && now.generation >= before.generation)
+        };
+        let are_good = outer.len() == view.outer.len()
+            && self.in_force.iter().flat_map(|in_force| &in_force.outer).all(is_kept);
+        are_good.then_some(outer).ok_or(
+            "the bundle of an agent that this run works for is missing, old or not signed".into(),
         )
-    })
+    }
 }
 
-#[cfg(test)]
-mod tests {
-    use ferrule_api::signing::{Signer, Succession};
-
-    use super::*;
-
-    fn signer() -> Signer {
-        Signer::from_seed(&Signer::new_seed().unwrap()).unwrap()
-    }
-
-    fn view(signer: &Signer, tenant: &str, agent: &str, generation: u64) -> View {
-        let (tenant_id, agent_id) = (tenant.into(), format!("agt_{agent}"));
-        let bundle = Bundle {
-            tenant_id,
-            agent_id,
-            agent: agent.into(),
-            generation,
-            paused: false,
-            policy: "{}".into(),
-        };
-        View {
-            bundle: signer.sign(&bundle).unwrap(),
-            successions: Vec::new(),
-            run_ended: false,
-            labels: Vec::new(),
-        }
-    }
-
-    #[test]
-    fn a_pause_holds_while_its_policy_is_not_in_force_and_an_older_bundle_cannot_lift_it() {
-        let mut standing = Standing::new(None).unwrap();
-        standing.in_force = standing.verify(&view(&signer(), "t", "bot", 1), "bot").unwrap();
-        standing.is_current = true;
-        let first = standing.in_force.clone().unwrap().bundle;
-        let reasons = [(3, true), (2, false), (4, false)].map(|(generation, paused)| {
-            standing.note_pause(&Bundle { generation, paused, ..first.clone() });
-            standing.halt().map(|halt| halt.reason)
-        });
-        assert_eq!(reasons, [Some(Reason::AgentPaused), Some(Reason::AgentPaused), None]);
-    }
-
-    #[test]
-    fn only_a_newer_bundle_of_the_same_agent_from_the_same_hands_is_taken() {
-        let (key, next, stranger) = (signer(), signer(), signer());
-        let mut standing = Standing::new(Some(key.public_key())).unwrap();
-        let why = |standing: &Standing, view: &View| {
-            standing.verify(view, "bot").err().unwrap_or_default()
-        };
-        assert!(why(&standing, &view(&stranger, "t", "bot", 5)).contains("does not trust"));
-        standing.in_force = standing.verify(&view(&key, "t", "bot", 5), "bot").unwrap();
-
-        assert!(why(&standing, &view(&key, "t", "bot", 4)).contains("generation 4"));
-        assert!(why(&standing, &view(&key, "t", "other", 6)).contains("another"));
-        assert!(why(&standing, &view(&key, "u", "bot", 6)).contains("another"));
-        let mut edited = view(&key, "t", "bot", 6);
-        edited.bundle.payload = edited.bundle.payload.replace("false", "true");
-        assert!(why(&standing, &edited).contains("signature"));
-
-        let mut rotated = view(&next, "t", "bot", 6);
-        let succession = Succession { next_key: next.public_key() };
-        rotated.successions = vec![stranger.sign(&succession).unwrap()];
-        assert!(why(&standing, &rotated).contains("does not trust"));
-        rotated.successions = vec![key.sign(&succession).unwrap()];
-        standing.in_force = standing.verify(&rotated, "bot").unwrap();
-        assert_eq!(standing.generation(), 6);
-        assert!(why(&standing, &view(&key, "t", "bot", 7)).contains("does not trust"));
+impl InForce {
+    pub(super) fn compile(&self, allowlist: Option<&str>) -> Result<Arc<Policy>, String> {
+        let outer = self.outer.iter().map(|bundle| bundle.policy.as_str()).chain(allowlist);
+        Ok(Arc::new(
+            compile(&self.bundle.policy)?.bound_by(outer.map(compile).collect::<Result<_, _>>()?),
+        ))
     }
 }

@@ -50,7 +50,7 @@ impl Access {
         }
         // A browser's preflight carries no credentials, and gets nothing but headers.
         if self.token.is_some()
-            && self.token != presented_token(headers)
+            && !presented_tokens(headers).contains(&self.token)
             && request.method() != Method::OPTIONS
         {
             let mut refusal = respond::refusal(
@@ -103,9 +103,14 @@ impl Access {
     }
 }
 
-fn presented_token(headers: &HeaderMap) -> Option<Digest> {
-    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| Digest::of(&[token.trim().as_bytes()]))
+/// Anthropic's clients send their key in a header of its own.
+fn presented_tokens(headers: &HeaderMap) -> [Option<Digest>; 2] {
+    let text = |name: &str| headers.get(name)?.to_str().ok();
+    let bearer = text("authorization")
+        .and_then(|value| value.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    [bearer.map(|(_, token)| token), text("x-api-key")]
+        .map(|token| Some(Digest::of(&[token?.trim().as_bytes()])))
 }
 
 fn is_local_origin(origin: &HeaderValue) -> bool {

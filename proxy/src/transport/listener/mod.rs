@@ -2,6 +2,7 @@
 
 mod access;
 mod hub;
+mod models;
 mod relay;
 mod respond;
 mod room;
@@ -28,6 +29,7 @@ use crate::{
     gate::{Gate, Session},
     log::note,
     mcp::{Fault, mirror},
+    model::Models,
 };
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -39,26 +41,29 @@ const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 struct Listener {
     gate: Arc<Gate>,
     access: Access,
-    hub: Hub,
+    models: Arc<Models>,
+    hub: Option<Hub>,
     relay: Option<Relay>,
 }
 
 pub(crate) async fn serve(
     socket: TcpListener,
     gate: Arc<Gate>,
-    target: Target,
+    target: Option<Target>,
     access: Access,
+    models: Models,
     shutdown: impl Future<Output = ()>,
 ) {
     let relay = match &target {
-        Target::Url(upstream) => Some(Relay::new(gate.clone(), upstream.clone())),
-        Target::Command(_) => None,
+        Some(Target::Url(upstream)) => Some(Relay::new(gate.clone(), upstream.clone())),
+        _ => None,
     };
-    let listener = Arc::new(Listener { hub: Hub::new(gate.clone(), target), gate, access, relay });
+    let hub = target.map(|target| Hub::new(gate.clone(), target));
+    let listener = Arc::new(Listener { gate, access, models: Arc::new(models), hub, relay });
     let tidy = async {
         loop {
             tokio::time::sleep(TICK).await;
-            listener.hub.tidy();
+            listener.hub.iter().for_each(Hub::tidy);
             listener.relay.iter().for_each(Relay::tidy);
         }
     };
@@ -72,7 +77,12 @@ pub(crate) async fn serve(
             tokio::time::sleep(TICK / 25).await;
         }
     };
-    let _ = tokio::join!(timeout(SHUTDOWN_GRACE, relayed), listener.hub.stop(SHUTDOWN_GRACE));
+    let stopped = async {
+        if let Some(hub) = &listener.hub {
+            hub.stop(SHUTDOWN_GRACE).await;
+        }
+    };
+    let _ = tokio::join!(timeout(SHUTDOWN_GRACE, relayed), stopped);
     // Lets the connections write the last answers.
     tokio::time::sleep(TICK / 25).await;
 }
@@ -104,8 +114,10 @@ async fn accept(socket: TcpListener, listener: Arc<Listener>) {
 
 impl Listener {
     async fn handle(self: &Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+        let is_for_models = request.uri().path().starts_with("/v1/");
         match request.uri().path() {
-            "/mcp" | "/mcp/" => {}
+            "/mcp" | "/mcp/" if self.hub.is_some() => {}
+            _ if is_for_models => {}
             "/health" => return respond::json(StatusCode::OK, r#"{"status":"ok"}"#.into()),
             "/ready" => {
                 return match self.gate.why_not_ready() {
@@ -113,11 +125,17 @@ impl Listener {
                     Some(why) => respond::refusal(StatusCode::SERVICE_UNAVAILABLE, why),
                 };
             }
-            _ => return respond::refusal(StatusCode::NOT_FOUND, "MCP is served at /mcp"),
+            _ => {
+                return respond::refusal(
+                    StatusCode::NOT_FOUND,
+                    "a server is served at /mcp, and the model APIs under /v1",
+                );
+            }
         }
         let cors = self.access.cors_headers(request.headers());
         let mut response = match self.access.refusal(&request) {
             Some(refusal) => refusal,
+            None if is_for_models => self.handle_model(request).await,
             None => self.handle_mcp(request).await,
         };
         response.headers_mut().extend(cors);
@@ -137,9 +155,10 @@ impl Listener {
                 Err(refusal) => return *refusal,
             },
             Method::GET | Method::DELETE => tokio::spawn(async move {
-                match listener.relay_for(&head.headers) {
-                    Some(relay) => relay.bodiless(head.method, head.headers, responder).await,
-                    None => listener.hub.bodiless(head.method, &head.headers, responder).await,
+                match (listener.relay_for(&head.headers), &listener.hub) {
+                    (Some(relay), _) => relay.bodiless(head.method, head.headers, responder).await,
+                    (_, Some(hub)) => hub.bodiless(head.method, &head.headers, responder).await,
+                    (None, None) => {}
                 }
             }),
             Method::OPTIONS => return respond::empty(StatusCode::NO_CONTENT),
@@ -165,13 +184,17 @@ impl Listener {
             }
         }
         // Boxed, or every relayed request would carry this future's size too.
-        Box::pin(self.hub.post(&headers, frame, responder)).await;
+        if let Some(hub) = &self.hub {
+            Box::pin(hub.post(&headers, frame, responder)).await;
+        }
     }
 
     fn relay_for(&self, headers: &HeaderMap) -> Option<&Relay> {
-        self.relay
-            .as_ref()
-            .filter(|_| !headers.get(mirror::SESSION).is_some_and(|id| self.hub.has_session(id)))
+        self.relay.as_ref().filter(|_| {
+            !headers
+                .get(mirror::SESSION)
+                .is_some_and(|id| self.hub.iter().any(|hub| hub.has_session(id)))
+        })
     }
 
     async fn read_frame(

@@ -1,0 +1,92 @@
+//! The models that a policy allows, and the part of an agent file that only a worker reads.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use wildmatch::WildMatch;
+
+use super::{Policy, file::File};
+
+/// The server of the tools that a worker provides itself.
+pub const OWN_SERVER: &str = "ferrule";
+pub const DELEGATE: &str = "delegate";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Provider {
+    Anthropic,
+    /// Also whatever else speaks its Chat Completions API.
+    Openai,
+}
+
+/// How a worker runs an agent. The keys are those of [`File`], which checks them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct AgentSettings {
+    pub system_prompt: Option<String>,
+    pub default_model: Option<String>,
+    pub fallback_model: Option<String>,
+    pub provider: Option<Provider>,
+    pub model_params: Map<String, Value>,
+    pub max_iterations: Option<u32>,
+    pub delegates: Vec<String>,
+}
+
+pub(crate) struct Models {
+    allowed: Vec<String>,
+    are_listed: bool,
+    hosted: Vec<String>,
+}
+
+impl Models {
+    pub(super) fn of(file: &File) -> Self {
+        let own = || {
+            file.default_model
+                .iter()
+                .chain(&file.fallback_model)
+                .map(|model| model.value.clone())
+                .collect()
+        };
+        Self {
+            allowed: file.models.clone().unwrap_or_else(own),
+            are_listed: file.models.is_some(),
+            hosted: file.hosted_tools.clone(),
+        }
+    }
+
+    pub(super) fn are_none(&self) -> bool {
+        self.allowed.is_empty()
+    }
+}
+
+fn has(globs: &[String], name: &str) -> bool {
+    globs.iter().any(|glob| WildMatch::new(glob).matches(name))
+}
+
+impl Policy {
+    pub fn allows_model(&self, model: &str) -> bool {
+        self.with_outer().all(|policy| has(&policy.models.allowed, model))
+    }
+
+    pub fn allows_hosted_tool(&self, tool: &str) -> bool {
+        self.with_outer().all(|policy| has(&policy.models.hosted, tool))
+    }
+
+    /// Those that are allowed by name, and not by a glob.
+    pub fn named_models(&self) -> impl Iterator<Item = &str> {
+        self.models
+            .allowed
+            .iter()
+            .map(String::as_str)
+            .filter(|model| !model.contains(['*', '?']) && self.allows_model(model))
+    }
+
+    /// Whether it has the key `models`.
+    pub fn lists_models(&self) -> bool {
+        self.models.are_listed
+    }
+
+    pub fn calls_idempotent(&self, server: &str, tool: &str) -> bool {
+        self.idempotent.has(server, tool)
+    }
+}

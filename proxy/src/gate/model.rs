@@ -1,0 +1,150 @@
+//! Calls to models: decided, journalled and settled as calls to tools are.
+
+use std::{sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use ferrule_engine::{Decision, Finding, ModelCall, ModelPermit, Policy, Turn, Usage};
+use serde::Serialize;
+use serde_json::{Value, value::to_raw_value};
+
+use super::{
+    Cleared, Gate, Outcome,
+    decide::{journal_unavailable, unavailable},
+    record::CallRecord,
+};
+
+pub(crate) struct ModelTicket {
+    permit: ModelPermit,
+    policy: Arc<Policy>,
+    pub(crate) seq: u64,
+    started: Instant,
+}
+
+impl ModelTicket {
+    pub(crate) fn output_limit(&self) -> Option<u64> {
+        self.permit.output_limit
+    }
+
+    pub(crate) fn reserved(&self) -> Usage {
+        self.permit.reserved()
+    }
+}
+
+#[derive(Serialize)]
+struct ModelOutcome<'a> {
+    call: u64,
+    method: &'static str,
+    outcome: Outcome,
+    duration_us: u64,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    findings: &'a [Finding],
+    charged: Usage,
+    refunded: Usage,
+    /// Whether `charged` is not the provider's own count.
+    estimated: bool,
+}
+
+impl Gate {
+    /// `about` goes on record, and the conversation does not. `body` gets the output limit.
+    pub(crate) async fn admit_model(
+        &self,
+        provider: &str,
+        call: &ModelCall<'_>,
+        mut about: Value,
+        body: impl FnOnce(Option<u64>) -> Bytes,
+    ) -> Result<(ModelTicket, Cleared), Box<Decision>> {
+        self.authority
+            .top_up(|policy, run, now| policy.model_outgrows_leases(call, run, now))
+            .await;
+        let policy = self.authority.policy();
+        let ruling = self.ask_engine_about_model(&policy, call);
+        let (decision, permit) = match &ruling {
+            Ok(permit) => (&permit.decision, Some(permit)),
+            Err(refusal) => (&**refusal, None),
+        };
+        if let Some((about, limit)) =
+            about.as_object_mut().zip(permit.and_then(|permit| permit.output_limit))
+        {
+            about.insert("output_limit".into(), limit.into());
+        }
+        let seq = self.record(&CallRecord {
+            identity: &self.identity.at(provider),
+            method: ferrule_api::MODEL_METHOD,
+            tool: &ferrule_engine::redact::text(call.model),
+            arguments: &to_raw_value(&about).unwrap_or_default(),
+            decision,
+            charged: permit.map(ModelPermit::reserved).unwrap_or_default(),
+            labels: &[],
+        });
+        let permit = ruling?;
+        let Some(seq) = seq else {
+            let refusal = journal_unavailable(&permit.decision);
+            self.complete(&policy, |at| policy.settle_model(permit, Usage::default(), &[], at));
+            return Err(refusal);
+        };
+        let cleared = Cleared::new(body(permit.output_limit));
+        Ok((ModelTicket { permit, policy, seq, started: Instant::now() }, cleared))
+    }
+
+    fn ask_engine_about_model(
+        &self,
+        policy: &Policy,
+        call: &ModelCall<'_>,
+    ) -> Result<ModelPermit, Box<Decision>> {
+        self.unless_halted(policy, || call.request)?;
+        let mut state = self.authority.state(policy);
+        let ruling = policy.decide_model(call, &mut state.completion());
+        match (state.save(), ruling) {
+            (Err(error), Ok(permit)) => {
+                let refusal = unavailable(&permit.decision, &error);
+                self.complete(policy, |at| policy.settle_model(permit, Usage::default(), &[], at));
+                Err(refusal)
+            }
+            (_, ruling) => ruling,
+        }
+    }
+
+    pub(crate) fn settle_model(
+        &self,
+        ticket: ModelTicket,
+        outcome: Outcome,
+        used: Usage,
+        estimated: bool,
+        turns: &[Turn],
+    ) {
+        let ModelTicket { permit, policy, seq: call, started } = ticket;
+        let settled = self.complete(&policy, |at| policy.settle_model(permit, used, turns, at));
+        let duration_us = started.elapsed().as_micros() as u64;
+        let (findings, charged, refunded) = (&settled.findings, settled.charged, settled.refunded);
+        self.append(
+            "outcome",
+            &ModelOutcome {
+                call,
+                method: ferrule_api::MODEL_METHOD,
+                outcome,
+                duration_us,
+                findings,
+                charged,
+                refunded,
+                estimated,
+            },
+        );
+    }
+
+    /// For a request that only counts a conversation's tokens.
+    pub(crate) fn clear_count(
+        &self,
+        model: &str,
+        hosted_tools: &[String],
+        body: Bytes,
+    ) -> Option<Cleared> {
+        let policy = self.authority.policy();
+        let is_allowed = policy.allows_model(model)
+            && hosted_tools.iter().all(|tool| policy.allows_hosted_tool(tool));
+        (is_allowed && self.authority.halt().is_none()).then(|| Cleared::new(body))
+    }
+
+    pub(crate) fn named_models(&self) -> Vec<String> {
+        self.authority.policy().named_models().map(String::from).collect()
+    }
+}

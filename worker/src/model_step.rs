@@ -1,0 +1,143 @@
+//! Asking the model: retries, and the fallback.
+
+use std::time::Duration;
+
+use ferrule_api::{jobs::Release, runs::StepOutcome};
+use ferrule_engine::{Digest, Usage};
+use ferrule_proxy::driven::{Answered, ListedTool, ModelFailure, Reply};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{
+    agent_loop::as_value,
+    conversation::{Conversation, Tool},
+    delegation,
+    driver::{Driver, backoff},
+    record::{Done, Step, StepResult, digest_of, shown},
+    stop::{FailureKind, Stop},
+};
+
+/// If a provider asks for a longer wait, the model counts as unavailable.
+const LONGEST_NAMED_WAIT: Duration = Duration::from_secs(120);
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub(crate) reply: Reply,
+    usage: Usage,
+}
+
+impl Answer {
+    fn said(&self) -> Value {
+        let calls = self
+            .reply
+            .calls
+            .iter()
+            .map(|call| json!({"name": call.name, "arguments": as_value(&call.arguments)}));
+        json!({"text": self.reply.text, "tool_calls": calls.collect::<Value>()})
+    }
+}
+
+impl StepResult for Answer {
+    fn outcome(&self) -> StepOutcome {
+        StepOutcome {
+            output: Some(shown(&self.said())),
+            usage: self.usage,
+            ..StepOutcome::default()
+        }
+    }
+
+    fn digest(&self) -> Digest {
+        digest_of(&self.said())
+    }
+}
+
+impl Driver<'_> {
+    pub(crate) async fn ask_model(
+        &self,
+        place: &str,
+        conversation: &Conversation,
+        model: Option<&str>,
+        has_tools: bool,
+    ) -> Result<Answer, Stop> {
+        let first = model.or(self.settings.default_model.as_deref());
+        let first = first.ok_or_else(|| {
+            Stop::failed(
+                FailureKind::Refused,
+                "The agent has no `default_model`, and the step names no `model`.",
+            )
+        })?;
+        let live = async {
+            let mut errors = Vec::new();
+            for model in [first].into_iter().chain(
+                self.settings.fallback_model.as_deref().filter(|fallback| *fallback != first),
+            ) {
+                match self.try_model(conversation, model, has_tools).await? {
+                    Ok(done) => return Ok(done),
+                    Err(error) => errors.push(format!("{model}: {error}")),
+                }
+            }
+            Err(Stop::failed(FailureKind::Interrupted, errors.join("; then ")))
+        };
+        let request = digest_of(&(first, conversation.digest, has_tools));
+        self.once(Step { place, kind: "llm", name: first, input: &json!({}), request }, live).await
+    }
+
+    /// The inner error is one that another model might not have.
+    async fn try_model(
+        &self,
+        conversation: &Conversation,
+        model: &str,
+        has_tools: bool,
+    ) -> Result<Result<Done<Answer>, String>, Stop> {
+        let provider =
+            self.settings.provider.unwrap_or_else(|| self.worker.host.provider_of(model));
+        let mut retries = 0;
+        loop {
+            let tools = if has_tools {
+                self.gate
+                    .with_tools(|tools| {
+                        tools.iter().filter_map(|tool| self.offered(tool)).collect()
+                    })
+                    .await
+            } else {
+                Vec::new()
+            };
+            let request =
+                conversation.request(provider, model, &tools, &self.settings.model_params);
+            drop(tools);
+            let (message, named_wait) = match self.gate.ask_model(provider, request).await {
+                Ok(Answered { reply, was_limited: true, .. }) if reply.is_cut_off => {
+                    return Err(Stop::Release(Release::BudgetKilled {
+                        error: "The budget ran out in the middle of the model's answer.".into(),
+                    }));
+                }
+                Ok(Answered { step_id, reply, usage, .. }) => {
+                    return Ok(Ok((Some(step_id), Answer { reply, usage })));
+                }
+                Err(ModelFailure::Refused(refused)) => {
+                    return Err(Stop::failed(
+                        FailureKind::Refused,
+                        Stop::if_about_the_run(refused)?.message,
+                    ));
+                }
+                Err(ModelFailure::Lasting(message)) => return Ok(Err(message)),
+                Err(ModelFailure::Passing { message, wait }) => (message, wait),
+            };
+            if retries == self.worker.max_retries || named_wait > Some(LONGEST_NAMED_WAIT) {
+                return Ok(Err(message));
+            }
+            self.pause(named_wait.unwrap_or_else(|| backoff(self.worker.retry_delay, retries)))
+                .await?;
+            retries += 1;
+        }
+    }
+
+    fn offered(&self, tool: &ListedTool) -> Option<Tool> {
+        let (description, schema) = if tool.is_delegation() {
+            delegation::definition(&self.settings.delegates)
+        } else {
+            tool.shown.clone()
+        }?;
+        Some(Tool { name: tool.name.clone(), description, schema })
+    }
+}
