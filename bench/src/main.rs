@@ -8,6 +8,7 @@ mod process;
 mod proxies;
 mod table;
 mod wire;
+mod worker;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -26,6 +27,9 @@ enum Command {
     /// Time policy pushes, audit ingestion and list pages, on SQLite and PostgreSQL
     #[command(after_help = "Example: scripts/bench control --only sqlite --records 100000")]
     Control(control::Options),
+    /// Time a worker's steps, and measure its memory with many runs
+    #[command(after_help = "Example: scripts/bench worker --only sqlite")]
+    Worker(worker::Options),
     /// Be the MCP server behind the proxies
     #[command(after_help = "Example: ferrule-bench echo --port 9000")]
     Echo {
@@ -39,6 +43,7 @@ fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Proxies(options) => proxies::run(&options),
         Command::Control(options) => control::run(&options),
+        Command::Worker(options) => worker::run(&options),
         Command::Engine => engine::run(),
         Command::Echo { port } => echo::serve(port).map(|()| ExitCode::SUCCESS),
     };

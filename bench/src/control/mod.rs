@@ -20,10 +20,10 @@ use crate::table::table;
 const PAGE_SAMPLES: usize = 9;
 
 #[derive(clap::Args)]
-pub(crate) struct Options {
+pub(crate) struct Service {
     /// The program to measure
     #[arg(long, value_name = "FILE")]
-    ferrule: PathBuf,
+    pub(crate) ferrule: PathBuf,
     /// Where SQLite's file goes; it should be on a real disk
     #[arg(long, value_name = "FOLDER")]
     scratch: PathBuf,
@@ -32,6 +32,32 @@ pub(crate) struct Options {
     postgres: String,
     #[arg(long, value_parser = ["sqlite", "postgres"], default_values = ["sqlite", "postgres"])]
     only: Vec<String>,
+}
+
+impl Service {
+    /// `measure` gets the database's name, a scratch folder, and a fresh control's URL and admin key.
+    pub(crate) fn on_each_database(
+        &self,
+        mut measure: impl FnMut(&str, &Path, &str, &str) -> Result<()>,
+    ) -> Result<()> {
+        std::fs::create_dir_all(&self.scratch)?;
+        self.only.iter().try_for_each(|database| {
+            let folder = tempfile::tempdir_in(&self.scratch)?;
+            let url = if database == "postgres" {
+                format!("{}/postgres", self.postgres)
+            } else {
+                String::new()
+            };
+            let (_control, address, key) = serve(&self.ferrule, folder.path(), &url)?;
+            measure(database, folder.path(), &address, &key)
+        })
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    service: Service,
     #[arg(long, default_value_t = 1000)]
     sidecars: usize,
     #[arg(long, default_value_t = 1_000_000)]
@@ -45,19 +71,11 @@ struct Clients {
 }
 
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    std::fs::create_dir_all(&options.scratch)?;
     let (mut targets, out) = (Vec::new(), &mut io::stdout());
-    for database in &options.only {
-        let folder = tempfile::tempdir_in(&options.scratch)?;
-        let url = if database == "postgres" {
-            format!("{}/postgres", options.postgres)
-        } else {
-            String::new()
-        };
-        let (_control, address, key) = serve(&options.ferrule, folder.path(), &url)?;
+    options.service.on_each_database(|database, _, address, key| {
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
         let (push, rate, pages) = runtime.block_on(async {
-            let clients = Clients::new(&address, &key).await?;
+            let clients = Clients::new(address, key).await?;
             let push = push::measure(&clients, options.sidecars).await?;
             let (rate, run_id) = ingest::measure(&clients, options.records).await?;
             anyhow::Ok((push, rate, pages(&clients.admin, &run_id, options.records).await?))
@@ -69,7 +87,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
         let slowest = pages.iter().map(|page| page.1).fold(0.0, f64::max);
         let mut target = |name: String, measured: f64, is_met: bool| {
             targets.push([
-                database.clone(),
+                database.to_owned(),
                 name,
                 format!("{measured:.0}"),
                 if is_met { "met" } else { "**missed**" }.into(),
@@ -86,7 +104,8 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             slowest,
             slowest < 50.0,
         );
-    }
+        Ok(())
+    })?;
     table(out, "Targets", ["Database", "Target", "Measured", "Verdict"], targets.into_iter())?;
     Ok(ExitCode::SUCCESS)
 }
@@ -177,7 +196,7 @@ async fn pages(admin: &Client, run_id: &str, records: u64) -> Result<Vec<(String
     Ok(timed)
 }
 
-fn quantile(values: &mut [f64], share: f64) -> f64 {
+pub(crate) fn quantile(values: &mut [f64], share: f64) -> f64 {
     values.sort_by(f64::total_cmp);
     values
         .get(((values.len() as f64 * share).ceil() as usize).saturating_sub(1))

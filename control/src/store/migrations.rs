@@ -36,3 +36,16 @@ pub(super) async fn run(db: &Db) -> Result<(), String> {
         error => format!("cannot bring the database up to date: {error}"),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use ferrule_engine::Digest;
+
+    #[test]
+    fn released_migrations_are_as_they_were_released() {
+        let hashes = super::MIGRATIONS.map(|(.., parts)| {
+            format!("{:.16}", Digest::of(&[parts.concat().replace('\r', "").as_bytes()]))
+        });
+        assert_eq!(hashes[..1], ["f64fa2ed350e375d"]);
+    }
+}

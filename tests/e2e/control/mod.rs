@@ -9,6 +9,7 @@ mod bundles;
 mod commands;
 mod replicas;
 mod shipping;
+mod upgrade;
 mod webhooks;
 
 use crate::support::{Rig, message, wait};
