@@ -98,6 +98,9 @@ pub struct Holding {
     /// What a waiting call to a model could use, as far as the budget has it.
     #[serde(default)]
     pub wished: u64,
+    /// How much of `spent` is set aside for calls to models that are under way.
+    #[serde(default)]
+    pub reserved: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -107,6 +110,9 @@ pub struct Grants {
     pub grants: Vec<Grant>,
     /// When to report again, unless budget is needed sooner.
     pub next_report_ms: u64,
+    /// For a worker: what it needs is not there now, but calls under way may give it back.
+    #[serde(default)]
+    pub must_wait: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

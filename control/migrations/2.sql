@@ -9,6 +9,9 @@ CREATE INDEX runs_by_workflow ON runs (workflow_id, id) WHERE workflow_id IS NOT
 -- Whether it is a worker's gate for one run.
 ALTER TABLE sidecars ADD COLUMN driven_flag BIGINT NOT NULL DEFAULT 0;
 
+-- How much of `spent` was set aside for calls to models that were under way.
+ALTER TABLE escrow ADD COLUMN reserved BIGINT NOT NULL DEFAULT 0;
+
 -- The key of what is `sealed`, encrypted under each secret that may open it.
 CREATE TABLE vault_keys (
     id TEXT PRIMARY KEY,

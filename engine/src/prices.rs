@@ -32,9 +32,20 @@ pub struct Price {
     output: f64,
     cache_read: Option<f64>,
     cache_write: Option<f64>,
+    /// For a cache that lasts an hour or longer.
     cache_write_1h: Option<f64>,
+    long_prompt: Option<LongPrompt>,
     /// The most that the model can write in one answer.
     pub max_output_tokens: Option<NonZeroU64>,
+}
+
+/// Factors on a whole call whose input has over `above` tokens.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LongPrompt {
+    above: u64,
+    input: f64,
+    output: f64,
 }
 
 /// One call's tokens. No token is in two of these.
@@ -51,8 +62,12 @@ impl Prices {
     pub fn read(document: &Document) -> Result<Self, Problem> {
         let prices: Self = document.parse()?;
         check_version(prices.version.as_ref())?;
-        let is_sane =
-            |price: &Price| price.rates().iter().all(|rate| (0.0..=DEAREST).contains(rate));
+        let is_sane = |price: &Price| {
+            [price.rates(0), price.rates(u64::MAX)]
+                .as_flattened()
+                .iter()
+                .all(|rate| (0.0..=DEAREST).contains(rate))
+        };
         match prices.models.values().find(|price| !is_sane(price)) {
             Some(price) => Err(price
                 .error("this price is out of range")
@@ -68,7 +83,9 @@ impl Prices {
     /// By the name, by the name without its vendor and date, and then by the longest glob.
     fn own(&self, model: &str) -> Option<Price> {
         let bare = model.rsplit('/').next().unwrap_or(model);
-        let named = [model, bare, undated(model), undated(bare)]
+        // OpenRouter writes Anthropic's versions with a dot.
+        let dashed = bare.replace('.', "-");
+        let named = [model, bare, undated(model), undated(bare), &dashed]
             .into_iter()
             .find_map(|name| self.models.get(name));
         let globbed = || {
@@ -95,19 +112,34 @@ fn undated(model: &str) -> &str {
 
 impl Price {
     /// In the order of [`Tokens`].
-    fn rates(&self) -> [f64; 5] {
+    fn rates(&self, input_tokens: u64) -> [f64; 5] {
         let write = self.cache_write.unwrap_or(self.input);
-        [
+        let (on_input, on_output) = self
+            .long_prompt
+            .filter(|long| input_tokens > long.above)
+            .map_or((1.0, 1.0), |long| (long.input, long.output));
+        let [plain, read, write, long_write] = [
             self.input,
             self.cache_read.unwrap_or(self.input),
             write,
             self.cache_write_1h.unwrap_or(write),
-            self.output,
         ]
+        .map(|rate| rate * on_input);
+        [plain, read, write, long_write, self.output * on_output]
     }
 }
 
 impl Tokens {
+    pub fn plus(self, more: Self) -> Self {
+        Self {
+            input: self.input.saturating_add(more.input),
+            cache_read: self.cache_read.saturating_add(more.cache_read),
+            cache_write: self.cache_write.saturating_add(more.cache_write),
+            cache_write_1h: self.cache_write_1h.saturating_add(more.cache_write_1h),
+            output: self.output.saturating_add(more.output),
+        }
+    }
+
     pub fn all_input(&self) -> u64 {
         [self.cache_read, self.cache_write, self.cache_write_1h]
             .into_iter()
@@ -121,7 +153,7 @@ impl Tokens {
         let each = |dollars: f64| (dollars * (CENT / 10) as f64).round() as u128;
         let sum: u128 = price
             .unwrap_or_default()
-            .rates()
+            .rates(self.all_input())
             .into_iter()
             .zip(counts)
             .map(|(rate, count)| each(rate) * u128::from(count))
@@ -155,6 +187,9 @@ mod tests {
             ("gpt-4o-mini", Some(15.0)),
             ("gpt-4o-audio-preview", None),
             ("gpt-5-pro", None),
+            ("anthropic/claude-sonnet-4.6", Some(300.0)),
+            ("gpt-6.2-sol", Some(400.0)),
+            ("gpt-4o@priority", None),
         ] {
             assert_eq!(cents(&Prices::default(), model, million), expected, "{model}");
         }

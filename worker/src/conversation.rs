@@ -57,6 +57,10 @@ impl Conversation {
         self.turns.push((reply, results));
     }
 
+    pub(crate) fn has_thinking(&self) -> bool {
+        self.turns.iter().any(|(reply, _)| !reply.blocks.is_empty())
+    }
+
     /// `params` cannot replace the model, the conversation or the tools.
     pub(crate) fn request(
         &self,
@@ -64,6 +68,7 @@ impl Conversation {
         model: &str,
         tools: &[Tool],
         params: &Map<String, Value>,
+        with_thinking: bool,
     ) -> Vec<u8> {
         let mut request = params.clone();
         let limit = ["max_tokens", "max_completion_tokens"]
@@ -76,15 +81,15 @@ impl Conversation {
                 request.extend(
                     self.system_prompt.as_deref().map(|prompt| ("system".into(), prompt.into())),
                 );
-                ("max_tokens", self.as_messages(), tools.iter().map(|tool| json!({"name": tool.name, "description": tool.description, "input_schema": tool.schema})).collect())
+                ("max_tokens", self.as_messages(with_thinking), tools.iter().map(|tool| json!({"name": tool.name, "description": tool.description, "input_schema": tool.schema})).collect())
             }
             Provider::Openai => {
                 let function = |tool: &Tool| json!({"type": "function", "function": {"name": tool.name, "description": tool.description, "parameters": tool.schema}});
                 (chat_limit_key(model), self.as_chat(), tools.iter().map(function).collect())
             }
         };
-        let is_reasoner =
-            limit_key != "max_tokens" && !model.starts_with("gpt-4") && !model.starts_with("gpt-3");
+        let is_older = ["gpt-3", "gpt-4", "claude-3"].iter().any(|start| model.starts_with(start));
+        let is_reasoner = !is_older && (limit_key != "max_tokens" || model.starts_with("claude"));
         request.insert(
             limit_key.into(),
             limit.unwrap_or(if is_reasoner { REASONERS_OUTPUT_LIMIT } else { OUTPUT_LIMIT }.into()),
@@ -102,14 +107,17 @@ impl Conversation {
         Value::Object(request).to_string().into_bytes()
     }
 
-    fn as_messages(&self) -> Vec<Value> {
+    fn as_messages(&self, with_thinking: bool) -> Vec<Value> {
         let text =
             |text: &str| (!text.trim().is_empty()).then(|| json!({"type": "text", "text": text}));
         let mut messages = vec![json!({"role": "user", "content": self.prompt})];
         for (reply, results) in &self.turns {
             let calls = reply.calls.iter().map(|call| json!({"type": "tool_use", "id": call.id, "name": call.name, "input": input(call)}));
-            let said: Vec<Value> =
-                reply.thinking.iter().cloned().chain(text(&reply.text)).chain(calls).collect();
+            let said: Vec<Value> = if with_thinking && !reply.blocks.is_empty() {
+                reply.blocks.clone()
+            } else {
+                text(&reply.text).into_iter().chain(calls).collect()
+            };
             let result = |(call, result): (&ToolUse, &ToolResult)| {
                 let images = result.images().map(|(media_type, data)| json!({"type": "image", "source": {"type": "base64", "media_type": media_type, "data": data}}));
                 let content: Vec<Value> =

@@ -37,7 +37,7 @@ impl Driver<'_> {
         arguments: &Value,
     ) -> Result<Done<ToolResult>, Stop> {
         if self.record.marked(&started(place)).is_none() {
-            let call = match self.pass_gate(place, self.gate.admit(name, arguments, false)).await? {
+            let call = match self.pass_gate(place, self.gate.admit(name, arguments)).await? {
                 Ok(call) => call,
                 Err(NotCleared::Refused(done)) => return Ok(*done),
                 Err(NotCleared::Failed(

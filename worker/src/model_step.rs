@@ -62,7 +62,7 @@ impl Driver<'_> {
         let first = model.or(self.settings.default_model.as_deref());
         let first = first.ok_or_else(|| {
             Stop::failed(
-                FailureKind::Refused,
+                FailureKind::Barred,
                 "The agent has no `default_model`, and the step names no `model`.",
             )
         })?;
@@ -91,7 +91,7 @@ impl Driver<'_> {
     ) -> Result<Result<Done<Answer>, String>, Stop> {
         let provider =
             self.settings.provider.unwrap_or_else(|| self.worker.host.provider_of(model));
-        let mut retries = 0;
+        let (mut retries, mut with_thinking) = (0, conversation.has_thinking());
         loop {
             let tools = if has_tools {
                 self.gate
@@ -102,8 +102,13 @@ impl Driver<'_> {
             } else {
                 Vec::new()
             };
-            let request =
-                conversation.request(provider, model, &tools, &self.settings.model_params);
+            let request = conversation.request(
+                provider,
+                model,
+                &tools,
+                &self.settings.model_params,
+                with_thinking,
+            );
             drop(tools);
             let (message, named_wait) = match self.gate.ask_model(provider, request).await {
                 Ok(Answered { reply, was_limited: true, .. }) if reply.is_cut_off => {
@@ -116,10 +121,12 @@ impl Driver<'_> {
                 }
                 Err(ModelFailure::Refused(refused)) => {
                     return Err(Stop::failed(
-                        FailureKind::Refused,
+                        FailureKind::Barred,
                         Stop::if_about_the_run(refused)?.message,
                     ));
                 }
+                // Thinking is bound to its model, prompt and tools, any of which may have changed since.
+                Err(ModelFailure::Lasting(_)) if std::mem::take(&mut with_thinking) => continue,
                 Err(ModelFailure::Lasting(message)) => return Ok(Err(message)),
                 Err(ModelFailure::Passing { message, wait }) => (message, wait),
             };

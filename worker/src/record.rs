@@ -24,7 +24,7 @@ const VERSION: u32 = 1;
 pub(crate) const HUMAN: &str = "human";
 
 pub(crate) struct Record {
-    /// What earlier workers did, and this one's marks.
+    is_workflow: bool,
     own: RefCell<HashMap<String, jobs::Record>>,
     replay: Option<Replay>,
     /// Of the run that this one replays.
@@ -77,6 +77,7 @@ impl Record {
             records.drain(..).map(|record| (record.place.clone(), record)).collect()
         };
         Self {
+            is_workflow: brief.workflow.is_some(),
             own: RefCell::new(by_place(&mut brief.records)),
             recording: by_place(&mut brief.recording),
             replay: brief.replay.take(),
@@ -167,7 +168,13 @@ impl Driver<'_> {
                     request_hash: step.request,
                     result_hash: result.digest(),
                 };
-                self.store(step.place, step_id, step.request, &result, Some(report)).await?;
+                let record =
+                    self.store(step.place, step_id, step.request, &result, Some(report)).await?;
+                // Only a workflow comes back to a place, in another attempt at its step.
+                self.record
+                    .own
+                    .borrow_mut()
+                    .extend(self.record.is_workflow.then(|| (step.place.into(), record)));
                 result
             }
         };

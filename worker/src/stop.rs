@@ -25,10 +25,22 @@ pub(crate) struct Failure {
 pub(crate) enum FailureKind {
     /// It left no checkpoint, so another attempt goes on from where this one was.
     Interrupted,
+    /// The same, but no attempt makes a difference until a person has changed something.
+    Barred,
     /// It follows from a checkpoint, so another attempt starts afresh.
     Recorded,
-    /// The same, and no attempt but a person's makes a difference.
+    /// The same, and only a person's resuming the run brings another.
     Refused,
+}
+
+impl FailureKind {
+    pub(crate) fn is_on_record(self) -> bool {
+        matches!(self, Self::Recorded | Self::Refused)
+    }
+
+    pub(crate) fn is_final(self) -> bool {
+        matches!(self, Self::Barred | Self::Refused)
+    }
 }
 
 impl Stop {

@@ -36,10 +36,9 @@ impl Driver<'_> {
                 return self.delegate(place, name, arguments).await;
             }
             let is_idempotent = self.gate.is_idempotent(name).await;
-            self.send(place, is_idempotent, async |is_doubted| {
-                self.gate.admit(name, arguments, is_doubted).await
-            })
-            .await
+            let doubt = async || self.gate.doubt(name, arguments).await;
+            self.send(place, is_idempotent, async || self.gate.admit(name, arguments).await, doubt)
+                .await
         };
         self.once(
             Step {
@@ -62,7 +61,7 @@ impl Driver<'_> {
     ) -> Result<ToolResult, Stop> {
         let (input, live) = (
             &json!({"uri": uri}),
-            self.send(place, true, async |_| self.gate.admit_read(server, uri).await),
+            self.send(place, true, async || self.gate.admit_read(server, uri).await, async || ()),
         );
         self.once(
             Step { place, kind: "retrieval", name: "", input, request: digest_of(&(server, uri)) },
@@ -98,16 +97,20 @@ impl Driver<'_> {
         .await
     }
 
-    /// `admit` is told whether the call may have run before, which has the gate ask a person.
+    /// After `doubt`, the gate asks a person about the call, wherever in the run it is made again.
     async fn send<'g>(
         &self,
         place: &str,
         is_idempotent: bool,
-        admit: impl AsyncFn(bool) -> Result<Admitted<'g>, CallFailure>,
+        admit: impl AsyncFn() -> Result<Admitted<'g>, CallFailure>,
+        doubt: impl AsyncFn(),
     ) -> Result<Done<ToolResult>, Stop> {
         let (mut is_doubted, mut retries) = (self.record.marked(&started(place)).is_some(), 0);
         loop {
-            let (step_id, failure) = match self.pass_gate(place, admit(is_doubted)).await? {
+            if is_doubted {
+                doubt().await;
+            }
+            let (step_id, failure) = match self.pass_gate(place, admit()).await? {
                 Ok(call) => {
                     let step_id = call.step_id.clone();
                     if !is_idempotent {

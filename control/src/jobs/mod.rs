@@ -16,6 +16,7 @@ use ferrule_api::{
 };
 use jiff::Timestamp;
 pub(crate) use queue::{Order, close, enqueue, forget_before, give_to_proxy, wake};
+pub(crate) use release::end;
 use serde::Deserialize;
 use serde_json::Value;
 

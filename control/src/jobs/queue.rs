@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::{ORDER, Row, row, streams};
 use crate::{
     error::Result,
+    runs,
     store::{Stored, Tx, Word, sql},
 };
 
@@ -94,6 +95,9 @@ pub(crate) async fn wake(tx: &mut Tx, on_id: &str) -> Result<()> {
 /// For a run that has ended, however it did.
 pub(crate) async fn close(tx: &mut Tx, run_id: &str) -> Result<()> {
     let Some(job) = row(&mut *tx, run_id).await? else { return Ok(()) };
+    if let Some(since) = job.idle_since_at.filter(|_| job.state != JobState::Held) {
+        runs::excuse_wait(tx, run_id, since).await?;
+    }
     put(tx, &job, JobState::Ended, tx.now, Some(tx.now)).await?;
     sql!("DELETE FROM job_waits WHERE run_id = ?", run_id).run(&mut *tx).await?;
     if job.workflow_version_id.is_some() {

@@ -92,7 +92,7 @@ pub(super) async fn release(
 }
 
 /// Nobody is left to use the run's approvals or to read its children's answers.
-pub(super) async fn end(
+pub(crate) async fn end(
     tx: &mut Tx,
     actor: Actor<'_>,
     id: &str,

@@ -18,35 +18,55 @@ use crate::{
 };
 
 pub(super) async fn resume(ctx: Ctx, Body(changes): Body<RunConfig>) -> Result<Json<Run>> {
-    let (mut tx, id) = (ctx.begin().await?, ctx.id());
-    let (run, earlier) = (runs::run(&mut tx, id).await?, order(&ctx.app, &mut tx, id).await?);
+    let (mut tx, mut waiting) = (ctx.begin().await?, vec![(ctx.id().to_owned(), changes)]);
+    while let Some((id, changes)) = waiting.pop() {
+        reopen(&mut tx, &ctx, &id, changes).await?;
+        // Or their work would be done again from the start, by new children.
+        let stopped_with_it = sql!(
+            "SELECT r.id AS value FROM runs r JOIN jobs j ON j.run_id = r.id
+             WHERE r.parent_run_id = ? AND j.parent_place IS NOT NULL AND r.completed_at IS NOT NULL AND r.status IN ('cancelled', 'budget_killed')
+             AND NOT EXISTS (SELECT 1 FROM checkpoints c WHERE c.run_id = r.parent_run_id AND c.run_id || ' ' || c.place = j.parent_place)",
+            id,
+        );
+        waiting.extend(
+            stopped_with_it
+                .values(&mut tx)
+                .await?
+                .into_iter()
+                .map(|child| (child, RunConfig::default())),
+        );
+    }
+    let resumed = runs::run(&mut tx, ctx.id()).await?;
+    tx.commit().await.map(|()| Json(resumed))
+}
+
+async fn reopen(tx: &mut Tx, ctx: &Ctx, id: &str, changes: RunConfig) -> Result<()> {
+    let (run, earlier) = (runs::run(&mut *tx, id).await?, order(&ctx.app, &mut *tx, id).await?);
     let is_resumable = run.completed_at.is_some()
         && [RunStatus::Failed, RunStatus::BudgetKilled, RunStatus::Cancelled].contains(&run.status);
-    let job = row(&mut tx, id).await?.filter(|_| is_resumable);
+    let job = row(&mut *tx, id).await?.filter(|_| is_resumable);
     let job = job.ok_or_else(|| {
         Error::conflict(
             "only a run that has failed, run out of budget or been cancelled can be resumed",
         )
     })?;
     let order = Order { config: changes.or(earlier.config), ..earlier };
-    runs::reopen(&mut tx, &run, &order.config).await?;
-    runs::limit_by_default(&mut tx, id).await?;
+    runs::reopen(tx, &run, &order.config).await?;
+    runs::limit_by_default(tx, id).await?;
     let sealed = ctx.app.vault.seal(id, ORDER, &order)?;
     sql!(
         "UPDATE jobs SET sealed_order = ?, resumes = resumes + 1, deliveries = 0 WHERE run_id = ?",
         sealed,
         id
     )
-    .run(&mut tx)
+    .run(&mut *tx)
     .await?;
-    let now = tx.now;
-    put(&mut tx, &job, JobState::Ready, now, run.completed_at).await?;
-    let resumed = runs::run(&mut tx, id).await?;
+    put(tx, &job, JobState::Ready, tx.now, run.completed_at).await?;
+    let config = runs::run(&mut *tx, id).await?.config;
     tx.audit(
-        &Event::new(Actor::of(&ctx), "run.resumed", id, &json!({"config": resumed.config}))?
+        &Event::new(Actor::of(ctx), "run.resumed", id, &json!({"config": config}))?
             .in_run(&run.agent, id),
-    )?;
-    tx.commit().await.map(|()| Json(resumed))
+    )
 }
 
 pub(super) async fn replay(ctx: Ctx, Body(new): Body<NewReplay>) -> Result<Created<Run>> {

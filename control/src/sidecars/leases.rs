@@ -14,7 +14,7 @@ use super::{
 use crate::{
     audit::Actor,
     error::{Error, Result},
-    runs,
+    jobs, runs,
     store::{On, Stored, Tx, Word, sql},
     web::{Body, Ctx, Json},
 };
@@ -40,6 +40,7 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
                 generation,
                 grants: Vec::new(),
                 next_report_ms: REPORT_EVERY_MS,
+                must_wait: false,
             }));
         }
     }
@@ -50,14 +51,12 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
     note_status(&mut tx, ctx.id(), &report).await?;
     // Ending a standing run would hand the agent a fresh budget, so there only the proxy stops.
     if report.is_blocked && !runs::run(&mut tx, &run_id).await?.standing {
-        runs::end(
-            &mut tx,
-            Actor::of(&ctx),
-            &run_id,
-            RunStatus::PolicyBlocked,
-            Some("a rule ended it"),
-        )
-        .await?;
+        let (actor, status, reason) =
+            (Actor::of(&ctx), RunStatus::PolicyBlocked, Some("a rule ended it"));
+        match sidecar.driven {
+            true => jobs::end(&mut tx, actor, &run_id, status, reason).await?,
+            false => runs::end(&mut tx, actor, &run_id, status, reason).await?,
+        }
     }
     let (generation, mut pools) = pools::of_run(&mut tx, &ctx.caller, &run_id).await?;
     pools.retain(|_| !report.is_last);
@@ -69,33 +68,65 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
         // A model can use more than was estimated for it, and so more than the slice.
         let amount = ended.claimed.max(ended.spent).min(LARGEST_POOL);
         sql!(
-            "UPDATE escrow SET amount = ?, spent = ? WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND (amount >= ? OR spent < ?)",
+            "UPDATE escrow SET amount = ?, spent = ?, reserved = 0 WHERE pool = ? AND period_end = ? AND sidecar_id = ? AND (amount >= ? OR spent < ?)",
             amount, amount, ended.pool, ended.ends_at.unwrap_or(0), ctx.id(), amount, ended.spent,
         )
         .run(&mut tx)
         .await?;
     }
-    let (mut grants, mut most_holders) = (Vec::new(), 0);
-    for pool in pools {
-        let holding = report.holdings.iter().find(|holding| is_for(holding, &pool));
-        let (ceiling, share, holders) = match pool.measure {
-            Measure::WallTime => (u64::from(pool.limit > 0), 1, 1),
-            _ => renew(&mut tx, &sidecar, &pool, holding).await?,
+    let holding_of = |pool: &Pool| report.holdings.iter().find(|holding| is_for(holding, pool));
+    let others = others_in(&mut tx, &sidecar.id, &pools).await?;
+    // All or nothing, or two runs could each hold what the other waits for.
+    let must_wait = sidecar.driven
+        && pools.iter().zip(&others).any(|(pool, others)| {
+            holding_of(pool).is_some_and(|holding| is_worth_waiting(pool, others, holding))
+        });
+    let (mut grants, mut rows, mut most_holders) = (Vec::new(), Vec::new(), 0);
+    for (pool, others) in pools.iter().zip(&others) {
+        let holding = holding_of(pool);
+        let (ceiling, share) = match pool.measure {
+            Measure::WallTime => (u64::from(pool.limit > 0), 1),
+            _ if must_wait => (
+                holding.map_or(0, |holding| holding.claimed.max(holding.spent).min(LARGEST_POOL)),
+                0,
+            ),
+            _ => slice(pool, others, holding, sidecar.driven),
         };
+        let (spent, reserved) = holding
+            .map_or((0, 0), |holding| (holding.spent.min(ceiling), holding.reserved.min(ceiling)));
+        rows.extend((pool.measure != Measure::WallTime).then(|| {
+            sql!(
+                "(?, ?, ?, ?, ?, ?, ?)",
+                pool.id,
+                pool.ends_at.unwrap_or(0),
+                sidecar.id,
+                Word(pool.measure),
+                ceiling,
+                spent,
+                reserved
+            )
+        }));
+        let holders = others.live + 1;
         most_holders = holders.max(most_holders);
         grants.push(Grant {
-            pool: pool.id,
-            name: pool.name,
+            pool: pool.id.clone(),
+            name: pool.name.clone(),
             measure: pool.measure,
             ends_at: pool.ends_at,
             ceiling,
             share,
         });
     }
+    if !rows.is_empty() {
+        let update = sql!(
+            "ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = excluded.amount, spent = excluded.spent, reserved = excluded.reserved"
+        );
+        sql!("INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent, reserved) VALUES").list(rows).then(update).run(&mut tx).await?;
+    }
     let most_holders = if sidecar.driven { u64::from(u32::MAX) } else { most_holders };
     let next_report_ms = (most_holders * MS_FOR_EACH_HOLDER)
         .clamp(*WITH_SLICES_EVERY_MS.start(), *WITH_SLICES_EVERY_MS.end());
-    tx.commit().await.map(|()| Json(Grants { generation, grants, next_report_ms }))
+    tx.commit().await.map(|()| Json(Grants { generation, grants, next_report_ms, must_wait }))
 }
 
 async fn note_status<'a>(on: impl Into<On<'a>>, sidecar_id: &str, report: &Report) -> Result<()> {
@@ -111,39 +142,45 @@ async fn note_status<'a>(on: impl Into<On<'a>>, sidecar_id: &str, report: &Repor
     }
 }
 
-#[derive(Deserialize)]
+/// The other holders of a pool.
+#[derive(Default, Deserialize)]
 struct Others {
+    pool: String,
     amount: u64,
     live: u64,
+    /// What the live workers among them have not used for good.
+    unsettled: u64,
 }
 
-/// Returns the ceiling, the share, and how many hold a slice.
-async fn renew(
-    tx: &mut Tx,
-    sidecar: &Row,
-    pool: &Pool,
-    holding: Option<&Holding>,
-) -> Result<(u64, u64, u64)> {
-    let (sidecar_id, period_end) = (&sidecar.id, pool.ends_at.unwrap_or(0));
-    let others: Others = sql!(
-        "SELECT CAST(COALESCE(SUM(e.amount), 0) AS BIGINT) AS amount, COUNT(CASE WHEN s.state = 'live' AND s.last_contact_at >= ? THEN 1 END) AS live
-         FROM escrow e LEFT JOIN sidecars s ON s.id = e.sidecar_id WHERE e.pool = ? AND e.period_end = ? AND e.sidecar_id <> ?",
-        heard_since(), pool.id, period_end, sidecar_id,
-    )
-    .one(&mut *tx)
-    .await?;
-    let (ceiling, share) = slice(pool, &others, holding, sidecar.driven);
-    sql!(
-        "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent) VALUES (?, ?, ?, ?, ?, ?)
-         ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = excluded.amount, spent = excluded.spent",
-        pool.id,
-        period_end,
-        sidecar_id,
-        Word(pool.measure), ceiling, holding.map_or(0, |holding| holding.spent.min(ceiling)),
-    )
-    .run(tx)
-    .await
-    .map(|_| (ceiling, share, others.live + 1))
+/// For each of `pools`, in their order.
+async fn others_in(tx: &mut Tx, sidecar_id: &str, pools: &[Pool]) -> Result<Vec<Others>> {
+    if pools.is_empty() {
+        return Ok(Vec::new());
+    }
+    let sums = sql!(
+        "SELECT e.pool, CAST(SUM(e.amount) AS BIGINT) AS amount, COUNT(s.id) AS live,
+         CAST(SUM(CASE WHEN s.driven_flag = 1 THEN e.amount - e.spent + e.reserved ELSE 0 END) AS BIGINT) AS unsettled
+         FROM escrow e LEFT JOIN sidecars s ON s.id = e.sidecar_id AND s.state = 'live' AND s.last_contact_at >= ? WHERE e.sidecar_id <> ? AND (1 = 0",
+        heard_since(), sidecar_id,
+    );
+    let sums = pools.iter().fold(sums, |sums, pool| {
+        sums.then(sql!("OR (e.pool = ? AND e.period_end = ?)", pool.id, pool.ends_at.unwrap_or(0)))
+    });
+    let mut sums: Vec<Others> = sums.then(sql!(") GROUP BY e.pool")).all(tx).await?;
+    Ok(pools
+        .iter()
+        .map(|pool| sums.extract_if(.., |others| others.pool == pool.id).next().unwrap_or_default())
+        .collect())
+}
+
+fn left(pool: &Pool, others: &Others, spent: u64) -> u64 {
+    pool.limit.min(LARGEST_POOL).saturating_sub(others.amount).saturating_sub(spent)
+}
+
+/// A call to a model sets aside far more than it uses, so a budget is not spent while one is open.
+fn is_worth_waiting(pool: &Pool, others: &Others, holding: &Holding) -> bool {
+    holding.needed.max(holding.wished) > left(pool, others, holding.spent)
+        && (others.unsettled > 0 || holding.reserved > 0)
 }
 
 /// The new ceiling, and the share to keep unspent. A share is a fraction of what is left, so
@@ -153,7 +190,7 @@ fn slice(pool: &Pool, others: &Others, holding: Option<&Holding>, is_workers: bo
     let (claimed, spent, needed) = holding.map_or((0, 0, 0), |holding| {
         (holding.claimed.min(LARGEST_POOL), holding.spent, holding.needed)
     });
-    let left = pool.limit.min(LARGEST_POOL).saturating_sub(others.amount).saturating_sub(spent);
+    let left = left(pool, others, spent);
     let holders = others.live + 1;
     let share = match pool.measure {
         _ if is_workers => 0,

@@ -146,7 +146,9 @@ impl Policy {
             ));
             labels.extend(&plan.labels);
         }
-        if at.run.doubted.contains(&request) {
+        let doubt =
+            (!at.run.memory.doubted.is_empty()).then(|| call.arguments.digest(&[call.name]));
+        if doubt.is_some_and(|call| at.run.memory.doubted.contains(&call)) {
             let message = "This call was under way when its worker or server stopped, so it may have run already. Approving runs it again.";
             decision.matched.push(Verdict::new(
                 Reason::ApprovalRequired,
@@ -173,7 +175,7 @@ impl Policy {
         resumed.inspect(|place| at.run.resume(*place));
         // Labelled now and not on the result, so that no way of delivering a result gets round it.
         labels.iter().for_each(|label| at.run.take_label(*label));
-        at.run.doubted.retain(|doubted| *doubted != request);
+        doubt.inspect(|call| _ = at.run.memory.doubted.remove(call));
         outgoing.record(at.run);
         let is_trial = plan.is_tool_call() && self.reserve(&plan, &charge, at);
         Ok(Permit { decision, plan, labels, charged: charge, at: at.now, is_trial })

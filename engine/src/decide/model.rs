@@ -10,9 +10,12 @@ use crate::{
 };
 
 const MODELS: &str = "models";
+const MAX_NAMED_TOOLS: usize = 8;
 
 pub struct ModelCall<'a> {
     pub model: &'a str,
+    /// The model, with the tier of service if the request asks for a dearer one.
+    pub priced_as: &'a str,
     pub request: Digest,
     /// Tools that the provider would run itself, past the gate.
     pub hosted_tools: &'a [String],
@@ -92,6 +95,7 @@ impl Policy {
             return Err(Box::new(decision));
         }
         at.run.is_metered = true;
+        at.run.reserved.combine(&reserved, u64::saturating_add);
         self.charge_budgets(&reserved, at.run, at.agent_state, at.now);
         Ok(ModelPermit {
             decision,
@@ -111,6 +115,7 @@ impl Policy {
     ) -> Settlement {
         let plan = self.model_plan();
         self.refund(&permit.reserved, permit.at, at);
+        at.run.reserved.combine(&permit.reserved, u64::saturating_sub);
         self.charge(&plan, &used, at.run, at.agent_state, at.now);
         self.count_spending(used.cost, at.run, at.now);
         let mut inspection = Inspection::new(self, &plan);
@@ -156,8 +161,13 @@ impl Policy {
                 ),
             );
         }
-        for tool in call.hosted_tools.iter().filter(|tool| !self.allows_hosted_tool(tool)) {
-            let tool = redact::text(tool);
+        for tool in call
+            .hosted_tools
+            .iter()
+            .filter(|tool| !self.allows_hosted_tool(tool))
+            .take(MAX_NAMED_TOOLS)
+        {
+            let tool = redact::text(crate::text::prefix(tool, 256));
             refuse(
                 Reason::NotAllowed,
                 "hosted_tools",
@@ -167,16 +177,17 @@ impl Policy {
             );
         }
         if needs_price && call.price.is_none() {
+            let model = redact::text(call.priced_as);
             refuse(
                 Reason::Unmeterable,
                 "price",
                 format!(
-                    "The model `{model}` has no price, and a cost budget applies. Write `models: {{\"{model}\": {{input: 3, output: 15}}}}` with its US dollars for a million tokens (0 if it is free) in a file, and give that with --prices or FERRULE_PRICES."
+                    "The model `{model}` has no price, and a cost budget applies. Write `models: {{\"{model}\": {{input: 3, output: 15, max_output_tokens: 8192}}}}` with its US dollars for a million tokens (0 if it is free) in a file, and give that with --prices or FERRULE_PRICES."
                 ),
             );
         }
         if is_counted && call.has_unseen_input {
-            refuse(Reason::Unmeterable, "stored_input", "The request refers to input that the provider has stored, and a budget cannot be reserved for what Ferrule has not seen. Send the whole conversation.".into());
+            refuse(Reason::Unmeterable, "stored_input", "The request has the provider add stored input, or ask a further model, and a budget cannot be reserved for what Ferrule has not seen. Send the whole conversation to one model.".into());
         }
         verdicts
     }
@@ -205,6 +216,7 @@ mod tests {
     ) -> Result<ModelPermit, Box<Decision>> {
         let call = ModelCall {
             model,
+            priced_as: model,
             request: Digest::default(),
             hosted_tools: &[],
             input: Tokens { input, ..Tokens::default() },

@@ -14,9 +14,10 @@ use crate::{
 const SOURCE: &str = "delegation";
 
 impl Policy {
-    /// Their lists, rules, models and inspection bind. Their budgets come as leases.
+    /// Their lists, rules, models, rates and inspection bind. Their budgets come as leases.
     pub fn bound_by(mut self, outer: Vec<Self>) -> Self {
         if !outer.is_empty() {
+            outer.iter().for_each(|outer| self.take_rates_of(outer));
             self.outer = outer;
             let hashes: Vec<[u8; 32]> = self.with_outer().map(|policy| policy.hash.0).collect();
             self.hash = Digest::of(&[hashes.as_flattened()]);
@@ -98,6 +99,18 @@ mod tests {
         assert_eq!(
             [world.reason("write"), world.reason("mine")],
             [Reason::Approved, Reason::NotAllowed]
+        );
+    }
+
+    #[test]
+    fn the_outer_rate_limits_bind() {
+        let mut world = delegate(
+            "allowed_tools: [mail]\nrate_limits: {requests_per_minute: 9}",
+            "allowed_tools: [mail]\nrate_limits: {requests_per_minute: 2}",
+        );
+        assert_eq!(
+            [(); 3].map(|()| world.reason("mail")),
+            [Reason::Allowed, Reason::Allowed, Reason::RateLimited]
         );
     }
 

@@ -31,6 +31,7 @@ pub struct Limit {
     pub amount: u64,
 }
 
+#[derive(Clone)]
 pub(crate) struct Rate {
     /// Names the count, so that it outlives an edit of the limit.
     pub(crate) id: Arc<str>,

@@ -138,6 +138,14 @@ impl Policy {
         !self.rates.is_empty() || self.budgets.iter().any(|budget| budget.scope == Scope::Agent)
     }
 
+    pub(crate) fn take_rates_of(&mut self, outer: &Self) {
+        let taken = |rate: &Arc<Rate>| Rate {
+            id: format!("{} of {}", rate.id, outer.agent_name()).into(),
+            ..Rate::clone(rate)
+        };
+        self.rates.extend(outer.rates.iter().map(taken).map(Arc::new));
+    }
+
     pub(crate) fn token_rates(&self) -> Vec<Arc<Rate>> {
         self.rates.iter().filter(|rate| rate.counts == Counts::Tokens).cloned().collect()
     }

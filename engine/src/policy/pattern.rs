@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// `tool` or `server/tool`, where `*` stands for any run of characters and `?` for one.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Pattern {
     pub(crate) written: At<Arc<str>>,
     // Matched apart, or a server could name a tool `github/push` and take another's allowance.
@@ -60,7 +60,7 @@ fn split(written: &str) -> (Option<&str>, &str) {
     written.split_once('/').map_or((None, written), |(server, tool)| (Some(server), tool))
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Patterns(Vec<Pattern>);
 
 impl Patterns {

@@ -7,7 +7,7 @@ mod history;
 mod lease;
 mod window;
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 pub(crate) use accounts::{Accounts, Cost, tokens_in};
 pub use accounts::{CENT, Measure, Period, Usage};
@@ -19,7 +19,7 @@ pub use lease::Lease;
 use serde::{Deserialize, Serialize};
 pub(crate) use window::Window;
 
-use crate::{Digest, policy::Label};
+use crate::{Digest, json::Json, policy::Label};
 
 /// Milliseconds since 1970.
 pub type Millis = u64;
@@ -42,8 +42,8 @@ pub struct Run {
     pub(crate) memory: Memory,
     /// Whether its model's own count of tokens is known, so that tool traffic needs no estimate.
     pub is_metered: bool,
-    /// Calls that may have run already. A person must approve their repeat.
-    pub doubted: Vec<Digest>,
+    /// What calls to models that are under way have set aside.
+    pub(crate) reserved: Usage,
     pub(crate) breakers: HashMap<Box<str>, Breaker>,
     /// The agent's, which the caller carries from run to run.
     pub baseline: Baseline,
@@ -60,6 +60,8 @@ pub struct Memory {
     pub(crate) bytes_sent: HashMap<String, u64>,
     /// The tool that the model has just called in spite of a failure.
     pub(crate) divergence: Option<String>,
+    /// Calls that may have run already. A person must approve their repeat.
+    pub(crate) doubted: BTreeSet<Digest>,
 }
 
 pub(crate) enum End {
@@ -107,6 +109,14 @@ impl Run {
         let mut memory = self.memory.clone();
         memory.used_before.combine(&self.usage(), u64::saturating_add);
         memory
+    }
+
+    pub fn doubt(&mut self, tool: &str, arguments: Json<'_>) {
+        self.memory.doubted.insert(arguments.digest(&[tool]));
+    }
+
+    pub fn reserved(&self) -> Usage {
+        self.reserved
     }
 
     pub fn recall(&mut self, memory: Memory) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ferrule_engine::{
-    Call, DELEGATE, Method, OWN_SERVER,
+    DELEGATE, OWN_SERVER,
     json::{self, Json, Strictness},
 };
 use serde_json::{Value, json};
@@ -110,13 +110,23 @@ impl GatedRun {
         self.toolset().await.find(name).is_some_and(|tool| tool.is_idempotent)
     }
 
-    /// `name` is a listed one, or `server/tool`. A call that `is_doubted` may have run already.
-    pub async fn admit(
-        &self,
-        name: &str,
-        arguments: &Value,
-        is_doubted: bool,
-    ) -> Result<Admitted<'_>, CallFailure> {
+    /// Notes that a call may have run already.
+    pub async fn doubt(&self, name: &str, arguments: &Value) {
+        let (toolset, arguments) = (self.toolset().await, arguments.to_string());
+        // With its server down, the tool is known only by the name that it was called by.
+        let unprefixed = name.split_once('/').or(name.split_once("__")).map(|(_, tool)| tool);
+        let names = toolset
+            .find(name)
+            .map_or([Some(name), unprefixed], |tool| [Some(&tool.own_name), None]);
+        let arguments =
+            Json::parse(arguments.as_bytes(), Strictness::LENIENT).unwrap_or(Json::NULL);
+        self.own.session.gate.authority.with_run(|run| {
+            names.into_iter().flatten().for_each(|tool| run.doubt(tool, arguments))
+        });
+    }
+
+    /// `name` is a listed one, or `server/tool`.
+    pub async fn admit(&self, name: &str, arguments: &Value) -> Result<Admitted<'_>, CallFailure> {
         let toolset = self.toolset().await;
         let tool = toolset.find(name);
         if let (None, Some(trouble)) = (tool, &toolset.trouble) {
@@ -127,17 +137,6 @@ impl GatedRun {
             .unwrap_or(&self.own);
         let (own_name, arguments) =
             (tool.map_or(name, |tool| &tool.own_name), arguments.to_string());
-        if is_doubted && let Ok(arguments) = Json::parse(arguments.as_bytes(), Strictness::LENIENT)
-        {
-            let call = Call {
-                method: Method::CallTool,
-                server: &door.name,
-                name: own_name,
-                arguments,
-                resumes: None,
-            };
-            self.own.session.gate.authority.with_run(|run| run.doubted.push(call.digest()));
-        }
         match door
             .admit(
                 method::CALL_TOOL,

@@ -111,6 +111,10 @@ impl Session {
         };
         let claimed =
             self.unless_cancelled(request, authority.claim(&gate.petition(call, &asking))).await?;
+        // Another call may have used the slice meanwhile. An approval that is in hand is not let go of.
+        if claimed.as_ref().is_ok_and(|claimed| claimed.approval.status == Status::Approved) {
+            authority.top_up(is_short).await;
+        }
         Ok(gate.decide_with(call, asking, claimed))
     }
 

@@ -17,7 +17,7 @@ pub(crate) struct ModelTicket {
     permit: ModelPermit,
     policy: Arc<Policy>,
     pub(crate) seq: u64,
-    started: Instant,
+    pub(crate) started: Instant,
 }
 
 impl ModelTicket {

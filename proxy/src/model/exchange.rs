@@ -27,6 +27,8 @@ use crate::{
 
 /// Names the proxy on its requests, so that it knows one that comes back to it.
 const VIA: HeaderName = HeaderName::from_static("x-ferrule-via");
+/// Reasoning is billed and not streamed, so a broken stream is charged at least this.
+const UNSEEN_TOKENS_A_SECOND: u64 = 50;
 const SENT_HEADERS: [&str; 7] = [
     "anthropic-version",
     "anthropic-beta",
@@ -142,16 +144,18 @@ impl Asking<'_> {
 
     async fn decide(&self) -> Result<(Cleared, Meter), Refusal> {
         let (request, provider) = (self.view()?, self.models.endpoint(self.api.provider()).name);
+        let priced_as = &request.priced_as();
         let (price, stored) = (
-            self.models.prices.of(&request.model),
+            self.models.prices.of(priced_as),
             request.previous_response().map(|id| self.models.size_of(&id)),
         );
         let call = ModelCall {
             model: &request.model,
+            priced_as,
             request: ferrule_engine::Digest::of(&[self.api.path().as_bytes(), &self.body]),
             hosted_tools: &request.hosted_tools(),
             input: request.input(stored.flatten().unwrap_or(0)),
-            has_unseen_input: stored == Some(None) || request.names_stored_input(),
+            has_unseen_input: stored == Some(None) || request.has_unseen_input(),
             output: request.output(price),
             answers: request.answers,
             price,
@@ -332,7 +336,17 @@ impl Meter {
         if self.ticket.is_some() {
             self.error = assembly.error.clone();
             let is_whole = assembly.is_whole && self.error.is_none();
-            self.settle_on(&assembly.body(), is_whole, Some((assembly.output_tokens, if_broken)));
+            let unseen = self.ticket.as_ref().filter(|_| !is_whole).map_or(0, |ticket| {
+                ticket
+                    .reserved()
+                    .output_tokens
+                    .min(ticket.started.elapsed().as_secs() * UNSEEN_TOKENS_A_SECOND)
+            });
+            self.settle_on(
+                &assembly.body(),
+                is_whole,
+                Some((assembly.output_tokens.max(unseen), if_broken)),
+            );
         }
     }
 

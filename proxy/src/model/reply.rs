@@ -12,8 +12,8 @@ use super::Api;
 pub struct Reply {
     pub text: String,
     pub calls: Vec<ToolUse>,
-    /// Anthropic's blocks of thinking, which must go back to it as they came.
-    pub thinking: Vec<Value>,
+    /// An answer of Anthropic's that has thinking in it, which must go back block for block.
+    pub blocks: Vec<Value>,
     /// It ended at the output limit.
     pub is_cut_off: bool,
 }
@@ -86,7 +86,9 @@ impl Reply {
         for block in items_at(message, "/content") {
             match text_at(block, "/type") {
                 "tool_use" => self.calls.push(call(block, "/id", "/name", "/input")),
-                "thinking" | "redacted_thinking" => self.thinking.push(block.clone()),
+                "thinking" | "redacted_thinking" if self.blocks.is_empty() => {
+                    self.blocks = items_at(message, "/content").into()
+                }
                 _ => {}
             }
         }
@@ -98,8 +100,20 @@ impl Reply {
     }
 }
 
-/// Anthropic counts cached tokens beside `input_tokens`, and OpenAI among them.
+/// The totals leave out what Anthropic spent on other things than the answer, such as compaction.
 pub(super) fn tokens(api: Api, usage: &Value) -> Option<Tokens> {
+    let aside = items_at(usage, "/iterations")
+        .iter()
+        .filter(|iteration| text_at(iteration, "/type") != "message");
+    Some(
+        aside
+            .filter_map(|iteration| counted(api, iteration))
+            .fold(counted(api, usage)?, Tokens::plus),
+    )
+}
+
+/// Anthropic counts cached tokens beside `input_tokens`, and OpenAI among them.
+fn counted(api: Api, usage: &Value) -> Option<Tokens> {
     let count = |at: &str| usage.pointer(at).and_then(Value::as_u64);
     let (input, output) = match api {
         Api::Chat => ("/prompt_tokens", "/completion_tokens"),
@@ -109,12 +123,13 @@ pub(super) fn tokens(api: Api, usage: &Value) -> Option<Tokens> {
     if api != Api::Messages {
         let detail = |key: &str| count(&format!("{input}_details/{key}")).unwrap_or(0);
         let cache_read = detail("cached_tokens").min(all);
-        let cache_write = detail("cache_write_tokens").min(all - cache_read);
+        let written = detail("cache_write_tokens").min(all - cache_read);
+        let cache_write_1h = detail("cache_write_tokens_details/ttl_12h_tokens").min(written);
         return Some(Tokens {
-            input: all - cache_read - cache_write,
+            input: all - cache_read - written,
             cache_read,
-            cache_write,
-            cache_write_1h: 0,
+            cache_write: written - cache_write_1h,
+            cache_write_1h,
             output,
         });
     }

@@ -1,6 +1,6 @@
 //! A view of a request to a model. It is forwarded as it came, but for its output limit.
 
-use std::{borrow::Cow, ops::RangeInclusive};
+use std::{borrow::Cow, collections::BTreeSet, ops::RangeInclusive};
 
 use bytes::Bytes;
 use ferrule_engine::{
@@ -21,10 +21,11 @@ const MAX_ANSWERS: u64 = 128;
 const LIMIT_KEYS: [&str; 4] =
     ["max_tokens", "max_completion_tokens", "max_output_tokens", "n_predict"];
 const COUNT_KEYS: [&str; 3] = ["n", "n_cmpl", "best_of"];
-const OTHER_KEYS: [&str; 14] = [
+const OTHER_KEYS: [&str; 21] = [
     "model",
     "models",
     "fallbacks",
+    "preset",
     "stream",
     "stream_options",
     "thinking",
@@ -32,11 +33,19 @@ const OTHER_KEYS: [&str; 14] = [
     "mcp_servers",
     "plugins",
     "web_search_options",
+    "multi_agent",
     "background",
     "previous_response_id",
     "conversation",
     "prompt",
+    "thread",
+    "speed",
+    "service_tier",
+    "input",
+    "messages",
 ];
+/// Tiers of service that cost no more than the usual.
+const PLAIN_TIERS: [&str; 5] = ["auto", "default", "flex", "standard", "standard_only"];
 /// Tool types whose calls come back to the client, and so through the gate if they go anywhere.
 const CLIENT_TOOLS: [&str; 9] = [
     "function",
@@ -95,7 +104,7 @@ impl<'a> ModelRequest<'a> {
             })?);
         }
         if let Some(key) =
-            ["models", "fallbacks"].into_iter().find(|key| request.get(key).is_some())
+            ["models", "fallbacks", "preset"].into_iter().find(|key| request.get(key).is_some())
         {
             return Err(Refusal::invalid(format!(
                 "with `{key}` the provider would choose the model; name one in `model`"
@@ -130,26 +139,78 @@ impl<'a> ModelRequest<'a> {
         self.api == Api::Chat && self.is_streamed() && !asks
     }
 
+    fn items(&self, key: &str) -> impl Iterator<Item = Json<'a>> + use<'a> {
+        self.get(key).into_iter().flat_map(Json::items)
+    }
+
+    /// A conversation can add tools as it goes.
+    fn tools(&self) -> impl Iterator<Item = Json<'a>> {
+        let listed = |item: Json<'a>, key: &str| item.get(key).into_iter().flat_map(Json::items);
+        let in_input = self.items("input").flat_map(move |item| listed(item, "tools"));
+        let in_messages = self
+            .items("messages")
+            .flat_map(move |message| listed(message, "content"))
+            .filter_map(|block| block.get("tool")?.get("definition"));
+        self.items("tools").chain(in_input).chain(in_messages)
+    }
+
     pub(super) fn hosted_tools(&self) -> Vec<String> {
-        let members = self.get("tools").into_iter().flat_map(Json::items).flat_map(Json::members);
+        let is = |value: Option<Json<'_>>, word: &str| {
+            value.and_then(Json::as_str).is_some_and(|text| text == word)
+        };
+        let says_client = |tool: &Json<'_>| match tool.get("type").and_then(Json::as_str).as_deref()
+        {
+            Some("tool_search") => is(tool.get("execution"), "client"),
+            Some("shell") => {
+                is(tool.get("environment").and_then(|environment| environment.get("type")), "local")
+            }
+            _ => false,
+        };
+        let members = self.tools().filter(|tool| !says_client(tool)).flat_map(Json::members);
         let types = members
             .filter(|(key, _)| same_but_for_case(key, "type"))
             .filter_map(|(_, kind)| kind.as_str());
         let hosted = types.filter(|kind| !CLIENT_TOOLS.iter().any(|known| kind.starts_with(known)));
-        let keys =
-            [("mcp_servers", "mcp"), ("web_search_options", "web_search"), ("plugins", "plugins")];
-        let by_key = keys
+        let keys = [
+            ("mcp_servers", "mcp"),
+            ("web_search_options", "web_search"),
+            ("plugins", "plugins"),
+            ("multi_agent", "multi_agent"),
+        ];
+        let is_on = |value: Json<'_>| {
+            value.text() != "[]"
+                && value.get("enabled").is_none_or(|enabled| enabled.text() != "false")
+        };
+        let by_key = keys.into_iter().filter(|(key, _)| self.get(key).is_some_and(is_on));
+        hosted
+            .map(Cow::into_owned)
+            .chain(by_key.map(|(_, name)| name.into()))
+            .collect::<BTreeSet<_>>()
             .into_iter()
-            .filter(|(key, _)| self.get(key).is_some_and(|value| value.text() != "[]"));
-        hosted.map(Cow::into_owned).chain(by_key.map(|(_, name)| name.into())).take(16).collect()
+            .collect()
+    }
+
+    /// A dearer tier has a price of its own, under `model@tier`.
+    pub(super) fn priced_as(&self) -> String {
+        let tiers = ["speed", "service_tier"].into_iter().filter_map(|key| self.get(key)?.as_str());
+        tiers
+            .filter(|tier| !PLAIN_TIERS.contains(&&**tier))
+            .fold(self.model.to_string(), |name, tier| format!("{name}@{tier:.32}"))
     }
 
     pub(super) fn previous_response(&self) -> Option<Cow<'a, str>> {
         self.get("previous_response_id").map(|id| id.as_str().unwrap_or_default())
     }
 
-    pub(super) fn names_stored_input(&self) -> bool {
-        self.api == Api::Responses && self.get("conversation").or(self.get("prompt")).is_some()
+    /// Stored input, or a tool that is a model itself.
+    pub(super) fn has_unseen_input(&self) -> bool {
+        let has_type = |item: Json<'_>, kind: &str| {
+            item.get("type").and_then(Json::as_str).is_some_and(|text| text == kind)
+        };
+        (self.api == Api::Responses && self.get("conversation").or(self.get("prompt")).is_some())
+            || self.get("thread").is_some_and(|thread| has_type(thread, "continue"))
+            || self.items("input").any(|item| has_type(item, "item_reference"))
+            || self.tools().any(|tool| tool.get("model").is_some())
     }
 
     /// At the dearest rate that the request can bring about.
@@ -158,11 +219,21 @@ impl<'a> ModelRequest<'a> {
         let has = |text: &str| {
             memchr::memmem::find(self.whole.text().as_bytes(), text.as_bytes()).is_some()
         };
-        match has("\"cache_control\"") {
-            true if has("\"1h\"") => Tokens { cache_write_1h: count, ..Tokens::default() },
+        // OpenAI's newer models write to the cache unasked.
+        match self.api != Api::Messages || has("\"cache_control\"") {
+            true if has("\"1h\"") || has("\"12h\"") => {
+                Tokens { cache_write_1h: count, ..Tokens::default() }
+            }
             true => Tokens { cache_write: count, ..Tokens::default() },
             false => Tokens { input: count, ..Tokens::default() },
         }
+    }
+
+    /// To Anthropic, 0 means to fill the cache and write nothing. Other servers may take it for no limit.
+    fn limit_in(&self, value: Json<'_>) -> Option<u64> {
+        number(value)
+            .filter(|limit| *limit > 0 || self.api == Api::Messages)
+            .map(|limit| limit.max(1))
     }
 
     fn own_limit_key(&self) -> &'static str {
@@ -185,8 +256,7 @@ impl<'a> ModelRequest<'a> {
             price.and_then(|price| price.max_output_tokens).map_or(USUAL_OUTPUT_LIMIT, u64::from);
         let most = self
             .get(self.own_limit_key())
-            .and_then(number)
-            .filter(|limit| *limit > 0)
+            .and_then(|value| self.limit_in(value))
             .unwrap_or(models_own);
         let least = match self.api {
             _ if self.thinking_budget().is_some() => LEAST_THINKING + 1,
@@ -201,7 +271,7 @@ impl<'a> ModelRequest<'a> {
         let mut values: Vec<(&str, String)> = Vec::new();
         if let Some(limit) = limit {
             let is_too_high = |key: &&str| match self.get(key) {
-                Some(value) => number(value).is_none_or(|asked| asked == 0 || asked > limit),
+                Some(value) => self.limit_in(value).is_none_or(|asked| asked > limit),
                 None => *key == self.own_limit_key(),
             };
             values.extend(

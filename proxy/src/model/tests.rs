@@ -15,6 +15,12 @@ fn only_the_output_limit_changes() {
     let odd = r#"{ "model":"m", "x":1e400, "max_tokens": 50 }"#;
     for (api, request, limit, expected) in [
         (Api::Messages, odd, None, odd),
+        (
+            Api::Messages,
+            r#"{"model":"m","max_tokens":0}"#,
+            Some(1),
+            r#"{"model":"m","max_tokens":0}"#,
+        ),
         (Api::Messages, odd, Some(50), odd),
         (Api::Messages, odd, Some(7), r#"{ "model":"m", "x":1e400, "max_tokens": 7 }"#),
         (Api::Chat, r#"{"model":"m"}"#, Some(7), r#"{"model":"m","max_tokens":7}"#),
@@ -68,7 +74,14 @@ fn the_providers_own_tools_are_told_from_the_clients() {
     let request = br#"{"model":"m","mcp_servers":[{}],"tools":[{"name":"a"},{"type":"function"},{"type":"bash_20250124"},{"type":"web_fetch_20250910"}]}"#;
     assert_eq!(
         ModelRequest::read(Api::Messages, request, 64).unwrap().hosted_tools(),
-        ["web_fetch_20250910", "mcp"]
+        ["mcp", "web_fetch_20250910"]
+    );
+    let request = br#"{"model":"m","service_tier":"priority","tools":[{"type":"shell","environment":{"type":"local"}}],
+        "input":[{"type":"additional_tools","tools":[{"type":"web_search"}]},{"type":"item_reference"}]}"#;
+    let request = ModelRequest::read(Api::Responses, request, 64).unwrap();
+    assert_eq!(
+        (request.hosted_tools(), request.priced_as(), request.has_unseen_input()),
+        (vec!["web_search".into()], "m@priority".into(), true)
     );
 }
 
@@ -90,6 +103,11 @@ fn cached_tokens_are_counted_once() {
         (
             Api::Messages,
             json!({"input_tokens": 10, "cache_read_input_tokens": 90, "cache_creation_input_tokens": null, "output_tokens": 5}),
+        ),
+        (
+            Api::Messages,
+            json!({"input_tokens": 4, "output_tokens": 1, "iterations": [
+            {"type": "compaction", "input_tokens": 6, "cache_read_input_tokens": 90, "output_tokens": 4}, {"type": "message", "input_tokens": 4, "output_tokens": 1}]}),
         ),
         (
             Api::Chat,
@@ -140,8 +158,12 @@ fn streams_add_up_to_their_answers() {
         json!({"type": "message_delta", "delta": {"stop_reason": "tool_use"}, "usage": {"input_tokens": null, "output_tokens": 4}}),
         json!({"type": "message_stop"}),
     ];
-    let thinking = vec![json!({"type": "thinking", "thinking": "Hm", "signature": "sig"})];
-    assert_eq!(assembled(Api::Messages, &events), (Reply { thinking, ..expected.clone() }, tokens));
+    let (reply, counted) = assembled(Api::Messages, &events);
+    assert_eq!(
+        (reply.blocks.len(), &reply.blocks[0]),
+        (4, &json!({"type": "thinking", "thinking": "Hm", "signature": "sig"}))
+    );
+    assert_eq!((Reply { blocks: Vec::new(), ..reply }, counted), (expected.clone(), tokens));
 
     let chunk = |delta: Value| json!({"choices": [{"index": 0, "delta": delta, "finish_reason": null}], "usage": null});
     let chunks = [

@@ -8,7 +8,7 @@ use crate::support::{Control, Db, on_each_database, sql};
 on_each_database!(a_database_of_the_first_schema_opens_whole);
 
 const BACK_TO_THE_FIRST: &str = "DROP TABLE vault_keys; DROP TABLE jobs; DROP TABLE job_waits; DROP TABLE run_bounds; DROP TABLE checkpoints;
-    DROP TABLE executions; DROP INDEX runs_by_workflow; ALTER TABLE sidecars DROP COLUMN driven_flag;
+    DROP TABLE executions; ALTER TABLE escrow DROP COLUMN reserved; DROP INDEX runs_by_workflow; ALTER TABLE sidecars DROP COLUMN driven_flag;
     ALTER TABLE runs DROP COLUMN output_json; ALTER TABLE runs DROP COLUMN workflow_id; ALTER TABLE runs DROP COLUMN replay_of;
     ALTER TABLE runs DROP COLUMN waited_ms; ALTER TABLE runs DROP COLUMN waited_until_at; DELETE FROM _sqlx_migrations WHERE version > 1";
 

@@ -214,3 +214,16 @@ fn a_run_outlasts_a_restart_of_control_and_a_worker_that_is_told_to_stop() {
     );
     site.control.audited("run.reclaimed", 0);
 }
+
+#[test]
+fn a_doubt_follows_the_call_if_the_model_makes_it_again() {
+    let model = Model::start(|asked| {
+        if asked.turn < 2 { Say::Calls(vec![post("pay")]) } else { model::text("Done.") }
+    });
+    let site = Site::new(Db::Sqlite, &format!("{BOT}approvals: {{expires_seconds: 1}}"), model);
+    let id = site.crash("go", STEP, 2, false);
+    let _successor = site.successor();
+    site.ends(&id, "completed");
+    assert_eq!(site.outbox(), ["pay"]);
+    site.control.audited("approval.requested", 2);
+}

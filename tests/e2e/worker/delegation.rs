@@ -65,8 +65,8 @@ fn a_delegate_spends_its_parents_budget_and_may_do_no_more(db: Db) {
 fn what_a_delegate_reads_labels_its_parent_and_a_cancellation_reaches_it() {
     let model = Model::start(|asked| match (asked.prompt(), asked.turn) {
         ("look", 0) => Say::Calls(vec![read()]),
-        ("hang", _) => Say::Hang,
-        ("look", _) => model::text("Friday"),
+        ("hang", _) if asked.number < 8 => Say::Hang,
+        ("look" | "hang", _) => model::text("Friday"),
         (task, 0) => Say::Calls(vec![delegate("helper", task.trim_start_matches("have it "))]),
         (_, 1) => Say::Calls(vec![post("Friday")]),
         _ => model::text(asked.results()[1]),
@@ -95,7 +95,11 @@ fn what_a_delegate_reads_labels_its_parent_and_a_cancellation_reaches_it() {
         ),
         "cancelled",
     );
-    site.control.audited("model.completed", site.model.asked().len() as u64);
+    site.control.audited("model.completed", 7);
+    site.ends(&site.start("look"), "completed");
+    site.control.run(&format!("run resume {parent} --wait")).ok();
+    let children = site.control.admin().get(&format!("/v1/runs?parent_run_id={parent}"));
+    assert_eq!(super::column(children["runs"].as_array().unwrap(), "status"), json!(["completed"]));
 }
 
 #[test]

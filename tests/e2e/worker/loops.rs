@@ -241,3 +241,20 @@ fn a_worker_that_cannot_work_says_why() {
         assert!(refusal(&mut site.command()).contains(expected), "{servers}");
     }
 }
+
+#[test]
+fn calls_that_are_approved_together_both_run() {
+    let model = Model::saying(vec![Say::Calls(vec![post("a"), post("b")]), model::text("Done.")]);
+    let site = Site::new(Db::Sqlite, &format!("{BOT}approval_required: [post]"), model);
+    let (id, first) = (site.start("go"), site.worker());
+    wait::until("the run to wait", || site.jobs("waiting").len() == 1);
+    drop(first);
+    site.control
+        .json_lines("approval list")
+        .iter()
+        .for_each(|approval| site.decide(approval, true));
+    let _second = site.worker();
+    site.ends(&id, "completed");
+    assert_eq!(site.outbox().len(), 2);
+    site.control.audited("tool.denied", 0);
+}

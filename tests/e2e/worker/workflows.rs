@@ -167,3 +167,44 @@ fn a_cycle_or_an_unknown_dependency_is_refused_at_submission_by_name() {
     }
     assert!(site.control.json_lines("workflow list").is_empty());
 }
+
+#[test]
+fn a_loop_that_is_tried_again_goes_on_from_its_last_step() {
+    let model = Model::start(|asked| match (asked.turn, asked.number) {
+        (0, _) => Say::Calls(vec![super::post("once")]),
+        (_, 1) => Say::Fail(400, "x: y"),
+        _ => model::text("Done."),
+    });
+    let site = Site::new(Db::Sqlite, BOT, model);
+    let _worker = site.worker();
+    site.ends(
+        &site.start_workflow(
+            "steps: [{id: work, type: loop, retry: {max_attempts: 2, delay_ms: 1}}]",
+        ),
+        "completed",
+    );
+    assert_eq!((site.outbox(), site.model.asked().len()), (vec!["once".to_owned()], 3));
+}
+
+#[test]
+fn parallel_steps_wait_for_each_others_reservations_and_are_not_cut_short() {
+    let site = Site::new(
+        Db::Sqlite,
+        &format!("{BOT}budget: {{max_output_tokens: 1100}}\nmodel_params: {{max_tokens: 1000}}"),
+        Model::start(|_| model::text("Here.")),
+    );
+    site.apply("name: writer\ndefault_model: gpt-4o\nmodel_params: {max_tokens: 1000}");
+    let _worker = site.worker();
+    let step = |number: u8| {
+        if number < 3 {
+            json!({"id": format!("s{number}"), "type": "llm"})
+        } else {
+            json!({"id": format!("s{number}"), "type": "loop", "config": {"agent": "writer"}})
+        }
+    };
+    site.ends(
+        &site.start_workflow(&format!("steps: {}", (0..6).map(step).collect::<Value>())),
+        "completed",
+    );
+    assert!(site.model.asked().iter().all(|asked| asked.text.contains("_tokens\":1000")));
+}

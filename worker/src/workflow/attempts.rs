@@ -53,7 +53,7 @@ impl Driver<'_> {
                         return Ok(Ended::Completed { output: output.unwrap_or_default() });
                     }
                     Err(Stop::Failed(failure)) => {
-                        let is_last = failure.kind == FailureKind::Refused
+                        let is_last = failure.kind.is_final()
                             || failures + 1 >= step.retry.max_attempts.get();
                         let failed = Failed { failure, resumes: self.resumes, is_last };
                         self.mark(&mark, None, &failed).await?;
@@ -71,8 +71,7 @@ impl Driver<'_> {
                     .await?;
             }
             failures += u32::from(failed.resumes == self.resumes);
-            (attempt, start) =
-                (attempt + 1, start + u32::from(failed.failure.kind != FailureKind::Interrupted));
+            (attempt, start) = (attempt + 1, start + u32::from(failed.failure.kind.is_on_record()));
         }
     }
 
@@ -91,7 +90,7 @@ impl Driver<'_> {
         let recorded = self
             .record
             .noted_in_recording::<Failed>(mark)?
-            .filter(|failed| went_on || failed.failure.kind == FailureKind::Interrupted);
+            .filter(|failed| went_on || !failed.failure.kind.is_on_record());
         Ok(recorded.map(|failed| Failed {
             resumes: self.resumes,
             is_last: failed.is_last && !went_on,

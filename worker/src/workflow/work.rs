@@ -19,7 +19,7 @@ impl Driver<'_> {
         Inputs { scope, context }: &Inputs,
     ) -> Result<Value, Stop> {
         let filled = |template: &Value| {
-            render(template, scope).map_err(|why| Stop::failed(FailureKind::Refused, why))
+            render(template, scope).map_err(|why| Stop::failed(FailureKind::Barred, why))
         };
         let text = |template: &Value| {
             Ok::<_, Stop>(
@@ -75,7 +75,7 @@ impl Driver<'_> {
             Work::Branch { test, .. } => test
                 .holds(scope)
                 .map(Value::Bool)
-                .map_err(|why| Stop::failed(FailureKind::Refused, why)),
+                .map_err(|why| Stop::failed(FailureKind::Barred, why)),
         }
     }
 }

@@ -10,7 +10,7 @@ use ferrule_api::{
     Error, now,
     sidecar::{Grants, Holding, Report},
 };
-use ferrule_engine::{Lease, Measure, Run};
+use ferrule_engine::{Lease, Measure, Run, Usage};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, watch},
@@ -23,7 +23,8 @@ const REPORT_EVERY_MS: std::ops::RangeInclusive<u64> = 1000..=60_000;
 const REPORT_WAIT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 const LONGEST_TOP_UP: Duration = Duration::from_secs(5);
-const WORKERS_LONGEST_TOP_UP: Duration = Duration::from_secs(60);
+/// It may have to wait for other runs' calls to models.
+const WORKERS_LONGEST_TOP_UP: Duration = Duration::from_secs(900);
 
 #[derive(Default)]
 pub(super) struct Books {
@@ -133,7 +134,7 @@ impl Link {
         }
     }
 
-    /// Returns whether every need that it told of was met.
+    /// Returns whether every need that it told of was met, or may yet be.
     pub(super) async fn report(&self, is_last: bool) -> Result<bool, Error> {
         let (generation, problem) = {
             let standing = self.standing.lock();
@@ -142,7 +143,8 @@ impl Link {
         let (usage, is_blocked, serial, holdings) = {
             let (mut run, mut entries) = (self.run.lock(), self.books.entries.lock());
             entries.serial += 1;
-            let (usage, is_blocked) = (run.usage(), run.is_ended_by_rule());
+            let (usage, reserved, is_blocked) =
+                (run.usage(), run.reserved(), run.is_ended_by_rule());
             let leases = run.leases.iter_mut().flatten().filter(|lease| !is_stand_in(lease));
             (
                 usage,
@@ -151,7 +153,11 @@ impl Link {
                 leases
                     .chain(&mut entries.retired)
                     .map(|lease| {
-                        holding(lease, is_last || (self.lease_id.is_some() && lease.share == 0))
+                        holding(
+                            lease,
+                            &reserved,
+                            is_last || (self.lease_id.is_some() && lease.share == 0),
+                        )
                     })
                     .collect(),
             )
@@ -160,14 +166,18 @@ impl Link {
         let report =
             Report { serial, generation, backlog, problem, usage, holdings, is_blocked, is_last };
         let grants = timeout(REPORT_WAIT, self.client.post(&self.path("report"), &report)).await;
-        let grants = grants
+        let grants: Grants = grants
             .map_err(|_| Error::Unreachable(format!("no answer within {REPORT_WAIT:?}")))??;
-        Ok(self.take_grants(grants, &report.holdings))
+        let (must_wait, needs_met) = (grants.must_wait, self.take_grants(grants, &report.holdings));
+        if must_wait {
+            tokio::time::sleep(PAUSE_AFTER_FAILURE).await;
+        }
+        Ok(needs_met || must_wait)
     }
 
     fn take_grants(
         &self,
-        Grants { generation, grants, next_report_ms }: Grants,
+        Grants { generation, grants, next_report_ms, must_wait }: Grants,
         told: &[Holding],
     ) -> bool {
         let (mut run, mut entries) = (self.run.lock(), self.books.entries.lock());
@@ -192,8 +202,11 @@ impl Link {
                 && grant.ends_at.is_none_or(|end| now < end);
             needs_met &=
                 (needed == 0 || is_met) && grant.ceiling.saturating_sub(told_spent) >= wished;
-            let was_refused =
-                if needed == 0 { lease.was_refused && grant.share == 0 } else { !is_met };
+            let was_refused = if needed == 0 {
+                lease.was_refused && grant.share == 0
+            } else {
+                !is_met && !must_wait
+            };
             leases.push(Lease {
                 name: grant.name,
                 ceiling,
@@ -217,7 +230,7 @@ fn is_stand_in(lease: &Lease) -> bool {
     lease.pool.is_empty()
 }
 
-fn holding(lease: &mut Lease, keeps_nothing: bool) -> Holding {
+fn holding(lease: &mut Lease, reserved: &Usage, keeps_nothing: bool) -> Holding {
     if keeps_nothing {
         lease.ceiling = lease.spent;
     }
@@ -229,5 +242,6 @@ fn holding(lease: &mut Lease, keeps_nothing: bool) -> Holding {
         spent: lease.spent,
         needed,
         wished,
+        reserved: reserved.of(lease.measure),
     }
 }
