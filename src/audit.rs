@@ -12,6 +12,7 @@ use ferrule_proxy::{
     journal::{Fsync, Journal, Options, Snapshot},
 };
 
+pub(crate) use self::list::since;
 use crate::{output, remote::Connection};
 
 /// Puts on record something that a person did.

@@ -4,9 +4,13 @@ mod agent;
 mod apply;
 mod approval;
 mod audit;
+mod clients;
 mod demo;
+mod doctor;
 mod input;
+mod install;
 mod key;
+mod login;
 mod output;
 mod policy;
 mod remote;
@@ -16,7 +20,7 @@ mod workflow;
 
 use std::{error::Error, io::Write, process::ExitCode};
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use remote::Connected;
 
 /// A policy proxy between AI agents and their MCP servers
@@ -41,7 +45,23 @@ enum Command {
     #[command(after_help = "Example:\n  ferrule demo")]
     Demo(demo::Args),
     Proxy(Box<ferrule_proxy::ProxyArgs>),
-    /// Check a policy, or try it on a file of calls
+    /// Put Ferrule in front of the servers in your MCP clients' configurations
+    #[command(
+        after_help = "Examples:\n  ferrule install\n  ferrule install --policy policy.yaml --yes"
+    )]
+    Install(install::Args),
+    /// Take Ferrule out of them again
+    #[command(after_help = "Example:\n  ferrule uninstall --config .mcp.json")]
+    Uninstall(install::Choice),
+    /// Start each configured server, and say what is wrong; exits 1 if something is
+    #[command(after_help = "Example:\n  ferrule doctor")]
+    Doctor(doctor::Args),
+    /// Sign in to an HTTP server with OAuth; its proxies then hold the tokens
+    #[command(
+        after_help = "Examples:\n  ferrule login linear\n  ferrule login https://mcp.example.com/mcp"
+    )]
+    Login(login::Args),
+    /// Check, test, learn and replay policies
     #[command(subcommand, after_help = "Example:\n  ferrule policy check policy.yaml")]
     Policy(policy::Command),
     /// See the calls that wait for a person, and approve or reject them
@@ -75,6 +95,13 @@ enum Command {
     /// MCP servers for work on a repository: its files, git and its tests
     #[command(subcommand, after_help = "Example:\n  ferrule toolbox git --workspace .")]
     Toolbox(ferrule_toolbox::Command),
+    /// Print completions for a shell
+    #[command(
+        after_help = "Example:\n  ferrule completions bash > ~/.local/share/bash-completion/completions/ferrule"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Subcommand)]
@@ -107,6 +134,16 @@ fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         Command::Toolbox(command) => Ok(ferrule_toolbox::run(command).map(done)?),
         Command::Policy(command) => policy::run(command),
         Command::Tool(it) => tool::run(&it.connection, it.command),
+        Command::Install(args) => install::install(&args),
+        Command::Uninstall(choice) => install::uninstall(&choice),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Login(args) => login::run(&args).map(done),
+        Command::Completions { shell } => {
+            // The generator panics on a closed pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ferrule", &mut script);
+            output::to_stdout(|out| Ok(out.write_all(&script)?)).map(done)
+        }
         Command::Demo(args) => demo::run(args),
         Command::Proxy(args) => Ok(ferrule_proxy::run(*args)),
     }

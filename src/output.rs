@@ -10,6 +10,7 @@ use ferrule_engine::{
     json::{Json, quote},
     text::visible,
 };
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 pub(crate) type Stdout = BufWriter<StdoutLock<'static>>;
@@ -34,6 +35,34 @@ fn is_closed_pipe(error: &(dyn Error + 'static)) -> bool {
 /// A remark on standard error, apart from the records.
 pub(crate) fn note(text: &str) {
     let _ = writeln!(io::stderr(), "{}", visible(text));
+}
+
+/// A count on standard error, if that is a terminal. It goes when it is dropped.
+pub(crate) fn progress(of_what: &str) -> ProgressBar {
+    spinner("{spinner} {human_pos} {msg} ({elapsed})", of_what)
+}
+
+pub(crate) fn waiting(for_what: &str) -> ProgressBar {
+    spinner("{spinner} {msg} ({elapsed})", for_what)
+}
+
+fn spinner(template: &str, message: &str) -> ProgressBar {
+    let bar = ProgressBar::new_spinner()
+        .with_message(visible(message).into_owned())
+        .with_finish(ProgressFinish::AndClear);
+    ProgressStyle::with_template(template).into_iter().for_each(|style| bar.set_style(style));
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(std::time::Duration::from_millis(120));
+    }
+    bar
+}
+
+/// The end of the input is a no.
+pub(crate) fn confirmed(question: &str) -> io::Result<bool> {
+    write!(io::stderr(), "{question} [y/N] ")?;
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }
 
 pub(crate) fn json_line(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {

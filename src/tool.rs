@@ -122,7 +122,7 @@ fn accept(
     for (server, tool, pin) in waiting {
         let name = visible(&format!("{server}/{tool}")).into_owned();
         output::to_stdout(|out| Ok(show_difference(out, &name, pin)?))?;
-        if !yes && io::stdin().is_terminal() && !confirmed()? {
+        if !yes && io::stdin().is_terminal() && !output::confirmed("Accept this definition?")? {
             code = ExitCode::FAILURE;
             continue;
         }
@@ -161,11 +161,4 @@ fn show_difference(out: &mut impl Write, name: &str, pin: &Pin) -> io::Result<()
     pin.latest().suspicion.iter().try_for_each(|what| {
         writeln!(out, "Warning: the definition seems to hold {}.", visible(what))
     })
-}
-
-fn confirmed() -> io::Result<bool> {
-    write!(io::stderr(), "Accept this definition? [y/N] ")?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

@@ -3,11 +3,11 @@
 use std::{
     env,
     ffi::OsString,
-    fs::{DirBuilder, File, OpenOptions},
     io,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{self, Path, PathBuf},
 };
+
+use crate::os::private_folder;
 
 #[derive(Clone, Debug)]
 pub struct Home(PathBuf);
@@ -42,25 +42,17 @@ impl Home {
 }
 
 fn choose(own: Option<OsString>, data: Option<OsString>, user: Option<PathBuf>) -> Option<PathBuf> {
-    let under_user =
-        if cfg!(target_os = "macos") { "Library/Application Support" } else { ".local/share" };
+    let under_user = if cfg!(target_os = "macos") {
+        "Library/Application Support"
+    } else if cfg!(windows) {
+        "AppData/Local"
+    } else {
+        ".local/share"
+    };
     own.filter(|own| !own.is_empty()).map(PathBuf::from).or_else(|| {
         let data = data.map(PathBuf::from).filter(|data| data.is_absolute());
         Some(data.or_else(|| Some(user?.join(under_user)))?.join("ferrule"))
     })
-}
-
-pub fn private_folder() -> DirBuilder {
-    let mut builder = DirBuilder::new();
-    builder.mode(0o700);
-    builder
-}
-
-/// Options for writing a file that, once created, only its owner can read.
-pub fn private_file() -> OpenOptions {
-    let mut options = File::options();
-    options.write(true).mode(0o600);
-    options
 }
 
 #[cfg(test)]

@@ -88,8 +88,13 @@ pub struct Http(Client<Connector, Full<Bytes>>);
 impl Http {
     /// `FERRULE_CA_FILE` adds a CA.
     pub fn new(system_roots: bool) -> Result<Self, String> {
-        let ca_file = std::env::var_os("FERRULE_CA_FILE");
-        let connector = connector(system_roots, ca_file.as_deref().map(Path::new))?;
+        Self::trusting(system_roots, None)
+    }
+
+    /// `ca_file` comes in place of that variable.
+    pub fn trusting(system_roots: bool, ca_file: Option<&Path>) -> Result<Self, String> {
+        let named = std::env::var_os("FERRULE_CA_FILE");
+        let connector = connector(system_roots, ca_file.or(named.as_deref().map(Path::new)))?;
         Ok(Self(
             Client::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
@@ -130,7 +135,8 @@ pub fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
 pub fn listen(address: SocketAddr) -> Result<TcpListener, String> {
     let listen = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
+        // On Windows this would let another program take the port.
+        socket.set_reuseaddr(cfg!(unix))?;
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };

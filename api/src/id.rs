@@ -1,5 +1,6 @@
 //! Identifiers: a prefix that says what of, and a ULID, which sorts by time.
 
+pub use ferrule_engine::chain::step_id as of_step;
 use ulid::Ulid;
 
 #[derive(Debug, thiserror::Error)]
@@ -14,11 +15,6 @@ impl From<NoRandomness> for String {
 
 pub fn new(prefix: &str) -> Result<String, NoRandomness> {
     Ok(format!("{prefix}_{}", Ulid::from_parts(crate::now(), u128::from_le_bytes(random()?))))
-}
-
-/// The step that a record of a journal stream is.
-pub fn of_step(stream_id: &str, seq: u64) -> String {
-    format!("stp_{stream_id}_{seq:09}")
 }
 
 pub fn is_one_of(prefix: &str, id: &str) -> bool {

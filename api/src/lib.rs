@@ -10,13 +10,15 @@ pub mod home;
 pub mod http;
 pub mod id;
 pub mod jobs;
+pub mod os;
 mod page;
 pub mod registry;
+pub mod replay;
 pub mod runs;
 pub mod seal;
 pub mod security;
 pub mod sidecar;
-pub mod signals;
+
 pub mod signing;
 pub mod tenants;
 pub mod webhooks;

@@ -39,6 +39,9 @@ pub struct Attach {
     /// From a worker: its lease on that run.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lease_id: Option<String>,
+    /// Sidecars that give the same one, and whose key may start runs, share a run while any is live.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client_id: Option<String>,
     pub host: String,
     pub version: String,
 }

@@ -191,6 +191,7 @@ fn round(policy: &Policy, tool: &Tool, calls: &[Json<'_>]) -> Result<Times> {
         };
         let definition = Some((tool, Standing::Pinned));
         let mut at = Situation {
+            recalled: None,
             now,
             agent: "bench",
             run,

@@ -6,6 +6,7 @@ mod echo;
 mod engine;
 mod process;
 mod proxies;
+mod replay;
 mod table;
 mod wire;
 mod worker;
@@ -30,6 +31,9 @@ enum Command {
     /// Time a worker's steps, and measure its memory with many runs
     #[command(after_help = "Example: scripts/bench worker --only sqlite")]
     Worker(worker::Options),
+    /// Time `ferrule policy replay` on a long journal, and measure its memory
+    #[command(after_help = "Example: scripts/bench replay --calls 100000")]
+    Replay(replay::Options),
     /// Be the MCP server behind the proxies
     #[command(after_help = "Example: ferrule-bench echo --port 9000")]
     Echo {
@@ -44,6 +48,7 @@ fn main() -> ExitCode {
         Command::Proxies(options) => proxies::run(&options),
         Command::Control(options) => control::run(&options),
         Command::Worker(options) => worker::run(&options),
+        Command::Replay(options) => replay::run(&options),
         Command::Engine => engine::run(),
         Command::Echo { port } => echo::serve(port).map(|()| ExitCode::SUCCESS),
     };

@@ -10,6 +10,7 @@ mod bus;
 mod error;
 mod jobs;
 mod registry;
+mod replay;
 mod runs;
 mod security;
 mod sidecars;

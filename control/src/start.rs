@@ -59,7 +59,7 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
     let (bus, jwks) = (Bus::new(given(args.redis_url).as_deref())?, Jwks::new(args.oauth)?);
     let app =
         assemble(db, bus, jwks, args.rate_limit_per_minute, home.ok().as_ref(), admin_key).await?;
-    let shutdown = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
+    let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
     server.warn_if_exposed();
     log(&format!("control listening on {}", server.url()?));
     server.serve(app.clone(), shutdown).await;

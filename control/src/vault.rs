@@ -4,7 +4,7 @@
 use std::{env, io::Write};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use ferrule_api::{Home, home::private_file, id, seal};
+use ferrule_api::{Home, id, os::private_file, seal};
 use ferrule_engine::Digest;
 use serde::{Serialize, de::DeserializeOwned};
 

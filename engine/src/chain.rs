@@ -20,6 +20,11 @@ const OPENING: &str = r#"{"version":1,"stream":""#;
 const HASH_KEY: &str = r#","hash":""#;
 const SEAL_BYTES: usize = HASH_KEY.len() + 64 + 2;
 
+/// The id of the step that a stream's record is.
+pub fn step_id(stream_id: &str, seq: u64) -> String {
+    format!("stp_{stream_id}_{seq:09}")
+}
+
 /// A place in a chain. The default is the place before the first record.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Link {

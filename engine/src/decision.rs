@@ -156,6 +156,12 @@ pub struct Decision {
     pub request_hash: Digest,
     pub policy_hash: Digest,
     pub provenance_id: Digest,
+    /// In a replay: the verdicts that hang on what the record hides.
+    #[serde(skip)]
+    pub unsure: Vec<Verdict>,
+    /// The risk rules that matched.
+    #[serde(skip)]
+    pub rated_by: Vec<Arc<str>>,
 }
 
 impl Decision {
@@ -170,6 +176,8 @@ impl Decision {
             risk_level: None,
             response_level: None,
             approval_id: None,
+            unsure: Vec::new(),
+            rated_by: Vec::new(),
             request_hash: request,
             policy_hash: policy,
             provenance_id: Digest::of(&[&request.0, &policy.0, version]),
@@ -181,6 +189,15 @@ impl Decision {
         let matched =
             vec![Verdict::new(Reason::ApprovalRequired, "workflow", "approval", question)];
         Self { matched, ..Self::new(Reason::ApprovalRequired, question.into(), request, policy) }
+    }
+
+    /// The ids of the rules and risk rules whose conditions held.
+    pub fn rules_reached(&self) -> impl Iterator<Item = &str> {
+        let rules = self.matched.iter().filter(|verdict| {
+            verdict.source == "rules"
+                && ![Reason::RuleError, Reason::RunEnded].contains(&verdict.reason)
+        });
+        rules.map(|verdict| &*verdict.id).chain(self.rated_by.iter().map(|id| &**id))
     }
 
     /// Whether the budget may yet have room, which control has not handed out.

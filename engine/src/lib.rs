@@ -9,13 +9,14 @@ mod decision;
 pub mod detect;
 mod digest;
 pub mod document;
+pub mod history;
 pub mod json;
 mod policy;
 mod prices;
 pub mod redact;
 mod run;
 pub mod secrets;
-mod simulation;
+
 #[cfg(test)]
 mod testing;
 pub mod text;
@@ -31,5 +32,6 @@ pub use policy::{
     AgentSettings, Approvals, DELEGATE, Label, Limit, OWN_SERVER, Policy, Provider, Scope, Via,
 };
 pub use prices::{Price, Prices, Tokens};
-pub use run::{AgentState, Baseline, CENT, Lease, Measure, Memory, Millis, Period, Run, Usage};
-pub use simulation::Simulation;
+pub use run::{
+    AgentState, Baseline, CENT, Lease, Measure, Memory, Millis, Period, Run, SharedRun, Usage,
+};

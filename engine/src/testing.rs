@@ -68,6 +68,7 @@ impl World {
         let definition = self.definition.as_ref().map(|(tool, standing)| (tool, *standing));
         let (run, agent_state) = (&mut self.run, &mut self.agent_state);
         let mut at = Situation {
+            recalled: None,
             now: self.now,
             agent: "tester",
             run,

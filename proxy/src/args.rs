@@ -15,19 +15,29 @@ use crate::{
 #[command(after_help = "Examples:
   ferrule proxy --policy policy.yaml -- npx -y @modelcontextprotocol/server-filesystem .
   ferrule proxy --policy policy.yaml --listen 8931 --upstream https://mcp.example.com/mcp
-  ferrule proxy --control https://ferrule.example.com --agent helper --key-file key -- ./server")]
-#[command(group = clap::ArgGroup::new("server").args(["upstream", "command"]))]
-#[command(group = clap::ArgGroup::new("job").required(true).multiple(true).args(["upstream", "command", "listen"]))]
+  ferrule proxy --policy policy.yaml --listen 8931 --servers servers.json
+    ferrule proxy --control https://ferrule.example.com --agent helper --key-file key -- ./server")]
+#[command(group = clap::ArgGroup::new("server").args(["upstream", "command", "servers"]))]
+#[command(group = clap::ArgGroup::new("job").required(true).multiple(true).args(["upstream", "command", "servers", "listen"]))]
 pub struct ProxyArgs {
     /// The policy to enforce
     #[arg(long, value_name = "FILE", conflicts_with_all = ["control", "key_file", "run", "trust_key"])]
     pub(crate) policy: Option<PathBuf>,
-    /// The agent's name, for rules, budgets and the journal [default: the policy's `name`, or `default`]
+    /// In place of a policy: record every call, and block none
+    #[arg(long, conflicts_with_all = ["policy", "control", "key_file", "run", "trust_key"])]
+    pub(crate) observe: bool,
+    /// The agent's name. Wrappers that one client starts with the same one are one run [default: the policy's `name`, or `default`]
     #[arg(long, value_name = "NAME", value_parser = name)]
     pub(crate) agent: Option<String>,
     /// The server's name, for `server/tool` patterns, pins and the journal [default: its program or host]
     #[arg(long, value_name = "NAME", value_parser = name)]
     pub(crate) name: Option<String>,
+    /// Several servers, as a client's `mcpServers` or a list under `servers`
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["name", "ca_file", "header_env", "header_file", "bearer_env", "oauth_token_url"])]
+    pub(crate) servers: Option<PathBuf>,
+    /// Where state is kept [default: $FERRULE_HOME, or the platform's data folder]
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) home: Option<PathBuf>,
     /// The server's command
     #[arg(last = true, value_name = "CMD")]
     pub(crate) command: Vec<OsString>,
@@ -63,6 +73,33 @@ pub struct ProxyArgs {
     /// Send a header whose value is in a file
     #[arg(long, value_name = "NAME=FILE", value_parser = header, conflicts_with = "command", help_heading = "A server on HTTP")]
     pub(crate) header_file: Vec<(HeaderName, String)>,
+    /// Send the token in an environment variable as `Authorization: Bearer`
+    #[arg(long, value_name = "VAR", conflicts_with = "command", help_heading = "A server on HTTP")]
+    pub(crate) bearer_env: Option<String>,
+    /// Get tokens here, with OAuth client credentials
+    #[arg(long, value_name = "URL", requires_all = ["upstream", "oauth_client_id", "oauth_secret_file"], help_heading = "A server on HTTP")]
+    pub(crate) oauth_token_url: Option<String>,
+    #[arg(
+        long,
+        value_name = "ID",
+        requires = "oauth_token_url",
+        help_heading = "A server on HTTP"
+    )]
+    pub(crate) oauth_client_id: Option<String>,
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "oauth_token_url",
+        help_heading = "A server on HTTP"
+    )]
+    pub(crate) oauth_secret_file: Option<PathBuf>,
+    #[arg(
+        long,
+        value_name = "SCOPES",
+        requires = "oauth_token_url",
+        help_heading = "A server on HTTP"
+    )]
+    pub(crate) oauth_scope: Option<String>,
 
     /// Serve MCP at /mcp in place of stdio, and the model APIs at /v1; a port alone means loopback
     #[arg(long, value_name = "ADDR", value_parser = ferrule_api::http::listen_address, help_heading = "Listening")]
@@ -150,7 +187,7 @@ pub(crate) fn program_name(command: &[OsString]) -> String {
     let mut words = command.iter().map(|word| word.to_string_lossy());
     while let Some(word) = words.next() {
         let file = word
-            .rsplit('/')
+            .rsplit(['/', '\\'])
             .find(|part| !COMMON.contains(part))
             .or(word.rsplit('/').next())
             .unwrap_or_default();

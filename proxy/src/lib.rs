@@ -21,4 +21,6 @@ mod transport;
 pub use args::ProxyArgs;
 pub use ferrule_api::Home;
 pub use platform::{allow_many_files, host_name, keep_child_if_asked};
+pub use servers::{Probed, Server, Servers};
 pub use start::run;
+pub use transport::oauth::{Grant, check_endpoint, login_of};

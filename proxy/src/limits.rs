@@ -37,6 +37,17 @@ pub(crate) struct Limits {
     pub(crate) max_sessions: usize,
 }
 
+impl Limits {
+    /// With no flag given.
+    pub(crate) fn usual() -> Result<Self, String> {
+        let flags = <Self as clap::Args>::augment_args(clap::Command::new("limits"))
+            .try_get_matches_from(["limits"]);
+        flags
+            .and_then(|flags| clap::FromArgMatches::from_arg_matches(&flags))
+            .map_err(|error| error.to_string())
+    }
+}
+
 pub(crate) fn size(text: &str) -> Result<usize, String> {
     let (number, unit) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));

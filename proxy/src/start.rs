@@ -2,7 +2,7 @@
 
 use std::{env, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
-use ferrule_engine::Provider;
+use ferrule_engine::{Digest, Provider, history::OBSERVING};
 use http::HeaderMap;
 
 use crate::{
@@ -12,10 +12,12 @@ use crate::{
     journal::{self, Destination, Journal},
     log::{self, note},
     model::Models,
-    platform::ServerCommand,
+    platform::{ClientProcess, ServerCommand},
+    servers::{Server, Servers},
     transport::{
-        Target,
+        self, Target,
         listener::{self, Access},
+        oauth::Grant,
         stdio,
         upstream::Upstream,
     },
@@ -54,7 +56,21 @@ struct Proxy {
 
 impl Proxy {
     fn assemble(args: ProxyArgs) -> Result<Self, String> {
-        let source = source(&args)?;
+        let home = args
+            .home
+            .as_ref()
+            .map_or_else(Home::locate, |home| Ok(Home::at(home)))
+            .map_err(|error| error.to_string())?;
+        let Servers { all: servers, allowlist } = args
+            .servers
+            .as_deref()
+            .map(|path| Servers::read(path, &home))
+            .transpose()?
+            .unwrap_or_default();
+        let client = (args.agent.is_some() && args.listen.is_none() && args.run.is_none())
+            .then(ClientProcess::find)
+            .flatten();
+        let source = source(&args, allowlist, client.as_ref())?;
         let listening = |address| {
             Ok::<_, String>((
                 address,
@@ -63,26 +79,7 @@ impl Proxy {
             ))
         };
         let listen = args.listen.map(listening).transpose()?;
-        let (target, default_name) = match &args.upstream {
-            Some(url) => {
-                let url = args::upstream_url("--upstream", url)?;
-                let host = url.host().unwrap_or_default().to_owned();
-                (
-                    Some(Target::Url(Arc::new(Upstream::new(
-                        url,
-                        args.ca_file.as_deref(),
-                        own_headers(&args)?,
-                    )?))),
-                    host,
-                )
-            }
-            None if args.command.is_empty() => (None, "models".into()),
-            None => (
-                Some(Target::Command(Arc::new(ServerCommand::new(args.command.clone())?))),
-                args::program_name(&args.command),
-            ),
-        };
-        let home = Home::locate().map_err(|error| error.to_string())?;
+        let (mut target, default_name) = lone_server(&args, &home)?;
         let options = journal::Options { fsync: args.fsync, max_bytes: args.journal_size as u64 };
         let (agent, destination) = match &source {
             Source::File(file) => {
@@ -98,8 +95,8 @@ impl Proxy {
         let is_named = args.name.is_some() || target.is_none();
         let identity =
             Identity { run: Arc::default(), agent, server: args.name.unwrap_or(default_name) };
-        let authority = match source {
-            Source::File(file) => Authority::local(&home, file, &identity)?,
+        let mut authority = match source {
+            Source::File(file) => Authority::local(&home, *file, &identity),
             Source::Control(settings) => Authority::attach(
                 &home,
                 *settings,
@@ -108,16 +105,19 @@ impl Proxy {
                 &identity,
             )?,
         };
+        authority
+            .begin_run(&home, &identity, client.as_ref())
+            .map_err(|error| error.to_string())?;
+        authority.keep_policy();
+        let (policy, authority) = (authority.policy(), Arc::new(authority));
         if !is_named
-            && let Some(pattern) =
-                authority.policy().restrictions_for_other_servers(&identity.server).first()
+            && let Some(pattern) = policy.restrictions_for_other_servers(&identity.server).first()
         {
             note!(
                 "`{pattern}` does not apply here, as this server goes by `{}`; name it with --name",
                 identity.server
             );
         }
-        let policy = authority.policy();
         if let (Some((_, _, models)), Some(Target::Command(_))) = (&listen, &target)
             && [Provider::Anthropic, Provider::Openai]
                 .into_iter()
@@ -129,19 +129,36 @@ impl Proxy {
                 "the server inherits the model providers' keys; with `models` in the policy it does not"
             );
         }
-        let derives_headers = listen.is_none() && args.upstream.is_some();
-        let gate = Arc::new(Gate::new(
-            identity,
-            Arc::new(authority),
-            journal,
-            args.limits,
-            derives_headers,
-        ));
-        Ok(Self { gate, target, listen })
+        let gate_of = |server: &str, derives_headers: bool| {
+            Gate::new(
+                identity.at(server),
+                authority.clone(),
+                journal.clone(),
+                args.limits,
+                derives_headers,
+            )
+        };
+        let mut gate = gate_of(&identity.server, listen.is_none() && args.upstream.is_some());
+        if args.servers.is_some() {
+            let source = |Server { name, target }| {
+                target.as_ref().err().inspect(|why| note!("server `{name}` is left out: {why}"));
+                transport::Source {
+                    gate: Arc::new(gate_of(&name, matches!(target, Ok(Target::Url(_))))),
+                    target,
+                }
+            };
+            let sources: Arc<[transport::Source]> = servers.into_iter().map(source).collect();
+            if sources.iter().all(|source| source.target.is_err()) {
+                return Err("the file has no server that can be started".into());
+            }
+            gate = gate.in_front_of(sources.iter().map(|source| source.gate.clone()).collect());
+            target = Some(Target::Several(sources));
+        }
+        Ok(Self { gate: Arc::new(gate), target, listen })
     }
 
     async fn serve(self) -> Result<u8, String> {
-        let shutdown = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
+        let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
         tokio::spawn(self.gate.clone().follow_changes());
         let Some((address, access, models)) = self.listen else {
             return stdio::serve(
@@ -162,34 +179,80 @@ impl Proxy {
     }
 }
 
+/// With the name that it goes by unless it is given one.
+fn lone_server(args: &ProxyArgs, home: &Home) -> Result<(Option<Target>, String), String> {
+    let Some(url) = &args.upstream else {
+        return Ok(match (args.command.is_empty(), &args.servers) {
+            (true, None) => (None, "models".into()),
+            (true, Some(_)) => (None, ferrule_engine::OWN_SERVER.into()),
+            (false, _) => (
+                Some(Target::Command(Arc::new(ServerCommand::new(
+                    args.command.clone(),
+                    None,
+                    None,
+                )?))),
+                args::program_name(&args.command),
+            ),
+        });
+    };
+    let url = args::upstream_url("--upstream", url)?;
+    let host = url.host().unwrap_or_default().to_owned();
+    let secret = args.oauth_secret_file.as_deref().map(ferrule_api::text_in).transpose()?;
+    let client = args.oauth_token_url.clone().zip(args.oauth_client_id.clone()).zip(secret);
+    let client = client.map(|((token_url, id), secret)| {
+        Grant::of_client(token_url, id, secret, args.oauth_scope.clone())
+    });
+    let upstream =
+        Upstream::of_server(home, url, args.ca_file.as_deref(), own_headers(args)?, client)?;
+    Ok((Some(Target::Url(Arc::new(upstream))), host))
+}
+
 enum Source {
-    File(PolicyFile),
+    File(Box<PolicyFile>),
     Control(Box<control::Settings>),
 }
 
-fn source(args: &ProxyArgs) -> Result<Source, String> {
+/// A servers file's `allowlist` narrows any policy, and with none it is the policy.
+fn source(
+    args: &ProxyArgs,
+    allowlist: Option<String>,
+    client_process: Option<&ClientProcess>,
+) -> Result<Source, String> {
     if let Some(path) = &args.policy {
-        let file = PolicyFile::open(path)?;
+        let file = PolicyFile::open(path, allowlist)?;
         if !file.policy().warnings().is_empty() {
             note!(
                 "parts of the policy can have no effect; see `ferrule policy check {}`",
                 path.display()
             );
         }
-        return Ok(Source::File(file));
+        return Ok(Source::File(file.into()));
+    }
+    if args.observe {
+        note!(
+            "observing: every call is recorded and none is blocked; `ferrule policy learn` drafts a policy from them"
+        );
+        return Ok(Source::File(PolicyFile::fixed(OBSERVING, allowlist.as_deref())?.into()));
     }
     let url = args.control.clone().or_else(ferrule_api::Client::configured_url);
+    if let Some(allowlist) = allowlist.as_deref().filter(|_| url.is_none() || args.agent.is_none())
+    {
+        return Ok(Source::File(
+            PolicyFile::fixed("allowed_tools: ['*']", Some(allowlist))?.into(),
+        ));
+    }
     let (url, agent) = url
         .zip(args.agent.as_ref())
-        .ok_or("a proxy needs a policy; give --policy FILE, or --control URL and --agent NAME")?;
+        .ok_or("a proxy needs a policy; give --policy FILE, or --control URL and --agent NAME, or --observe")?;
     let client = ferrule_api::Client::new(&url, args.key_file.as_deref())?;
     let destination = Destination::new(agent, client.key_fingerprint(), args.run.clone());
     Ok(Source::Control(Box::new(control::Settings {
         client,
         destination,
         trust_key: args.trust_key.clone(),
-        allowlist: None,
+        allowlist,
         lease_id: None,
+        client_id: client_process.map(|client| Digest::of(&[client.key().as_bytes()]).to_string()),
     })))
 }
 
@@ -219,7 +282,17 @@ fn own_headers(args: &ProxyArgs) -> Result<HeaderMap, String> {
     });
     let from_files =
         args.header_file.iter().map(|(name, path)| (name, ferrule_api::text_in(Path::new(path))));
+    let authorization = http::header::AUTHORIZATION;
+    let bearer = args.bearer_env.iter().map(|variable| {
+        (
+            &authorization,
+            env::var(variable)
+                .map(|token| format!("Bearer {}", token.trim()))
+                .map_err(|_| "the variable that --bearer-env names is not set".into()),
+        )
+    });
     from_variables
+        .chain(bearer)
         .chain(from_files)
         .map(|(name, value)| args::secret_header(name.clone(), &value?))
         .collect()

@@ -106,7 +106,7 @@ impl Args {
     }
 }
 
-fn since(text: &str, now: Timestamp) -> Result<Timestamp, &'static str> {
+pub(crate) fn since(text: &str, now: Timestamp) -> Result<Timestamp, &'static str> {
     let ago = || {
         let span = text.parse::<Span>().ok()?.abs();
         now.checked_sub(span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?).ok()

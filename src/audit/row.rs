@@ -79,8 +79,22 @@ impl Serialize for Row<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let raw =
             self.0.iter().map(|(name, value)| Ok((name, serde_json::from_str(value.text())?)));
-        let fields: serde_json::Result<Vec<(_, &RawValue)>> = raw.collect();
-        serializer.collect_map(fields.map_err(S::Error::custom)?)
+        let fields: serde_json::Result<Vec<(&Cow<'_, str>, &RawValue)>> = raw.collect();
+        let id = self
+            .text("seq")
+            .parse()
+            .ok()
+            .filter(|_| self.is_call())
+            .map(|seq| ferrule_api::id::of_step(&self.text("stream"), seq));
+        let (key, id) = (
+            "id".into(),
+            id.map(|id| serde_json::value::to_raw_value(&id))
+                .transpose()
+                .map_err(S::Error::custom)?,
+        );
+        serializer.collect_map(
+            fields.map_err(S::Error::custom)?.into_iter().chain(id.as_deref().map(|id| (&key, id))),
+        )
     }
 }
 

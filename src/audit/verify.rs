@@ -43,6 +43,7 @@ struct JsonLine<'a> {
 
 pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<dyn Error>> {
     let kept = remote::read_checkpoints(&args.checkpoint)?;
+    let progress = output::waiting("verifying");
     let copy =
         args.file.as_deref().filter(|file| !is_plain_file(file)).map(plain_copy).transpose()?;
     let file = copy.as_ref().map(NamedTempFile::path).or(args.file.as_deref());
@@ -54,6 +55,7 @@ pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<
             .transpose()?,
     };
     if let Some(report) = report {
+        drop(progress);
         return remote::print(&report, &Format { json: args.json });
     }
     if !kept.is_empty() {
@@ -67,6 +69,7 @@ pub(super) fn run(connection: &Connection, args: &Args) -> Result<ExitCode, Box<
             (home.path().into(), Snapshot::take(&home)?.verify().collect::<Result<_, _>>()?)
         }
     };
+    drop(progress);
     if verdicts.is_empty() {
         output::note(&format!("No records in {}.", place.display()));
         // A file with nothing in it is what a failed export leaves.
@@ -94,7 +97,7 @@ fn is_plain_file(path: &Path) -> bool {
 fn plain_copy(path: &Path) -> Result<NamedTempFile, String> {
     let copy = || {
         let mut copy = NamedTempFile::new()?;
-        io::copy(&mut crate::input::as_utf8(File::open(path)?), &mut copy).map(|_| copy)
+        io::copy(&mut crate::input::as_utf8(File::open(path)?)?, &mut copy).map(|_| copy)
     };
     copy().map_err(|error| format!("cannot read {}: {error}", path.display()))
 }

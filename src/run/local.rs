@@ -15,7 +15,7 @@ use ferrule_api::{
     access::{Key, NewKey, Role},
     approvals::{Approval, ApprovalFilter, Verdict},
     audit::{AuditEntry, AuditFilter},
-    home::private_file,
+    os::private_file,
     runs::Run,
 };
 use ferrule_control::Embedded;
@@ -85,7 +85,7 @@ pub(super) fn run(mut args: create::Args) -> Outcome<ExitCode> {
             .build()
             .map_err(|error| error.to_string())?;
         runtime.block_on(async {
-            let signal = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
+            let signal = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
             tokio::spawn(async move { (signal.await, interrupt.send(())) });
             ferrule_worker::work(work, client, None, Some(only_run), async { _ = stopped.await })
                 .await

@@ -3,5 +3,5 @@ const js = require("@eslint/js");
 module.exports = [
   { ignores: ["target/"] },
   js.configs.recommended,
-  { languageOptions: { globals: { console: "readonly", process: "readonly", URL: "readonly" } } },
+  { languageOptions: { globals: { console: "readonly", fetch: "readonly", process: "readonly", URL: "readonly" } } },
 ];

@@ -43,7 +43,7 @@ pub(crate) struct Worker {
 pub fn run(args: WorkerArgs) -> ExitCode {
     let worked = async {
         let client = Client::new(&args.control, args.key_file.as_deref())?;
-        let shutdown = ferrule_api::signals::shutdown().map_err(|error| error.to_string())?;
+        let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
         work(args.work, client, args.key_file, None, shutdown).await
     };
     // One thread: a run is mostly waiting, and its gate counts on nothing coming between two steps.

@@ -39,6 +39,20 @@ pub struct AuditEntry {
     pub outcome: Option<Raw>,
 }
 
+impl AuditEntry {
+    /// If it is a call that a gate decided. The agent and the run are control's word, not the proxy's.
+    pub fn as_call(&self) -> Option<ferrule_engine::history::Past<'_>> {
+        let mut call = ferrule_engine::history::Past::read(
+            self.details.get(),
+            self.outcome.as_ref().map(|outcome| outcome.get()),
+        )
+        .ok()??;
+        (call.agent, call.run) =
+            (self.agent.as_deref().map(Into::into), self.run_id.as_deref()?.into());
+        call.policy_hash().map(|_| call)
+    }
+}
+
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct AuditFilter {
     pub action: Option<String>,

@@ -150,6 +150,7 @@ impl Clients {
         let sidecar_id = format!("{:032x}", u128::from_le_bytes(ferrule_api::id::random()?));
         let attach = Attach {
             lease_id: None,
+            client_id: None,
             sidecar_id,
             agent: "bot".into(),
             run_id: None,

@@ -167,12 +167,18 @@ pub(crate) async fn page(
     let mut page = page.try_map(|row| {
         entry(&row.line).map(|entry| Found { entry, step_number: row.step_number })
     })?;
-    let mut calls: HashMap<String, &mut AuditEntry> = (page.items.iter_mut())
-        .filter(|found| {
-            with_outcomes && [TOOL_INVOKED, MODEL_INVOKED].contains(&&*found.entry.action)
-        })
-        .filter_map(|found| Some((found.entry.step_id.clone()?, &mut found.entry)))
-        .collect();
+    if with_outcomes {
+        join_outcomes(db, page.items.iter_mut().map(|found| &mut found.entry).collect()).await?;
+    }
+    Ok(page)
+}
+
+pub(crate) async fn join_outcomes(db: &Db, entries_so_far: Vec<&mut AuditEntry>) -> Result<()> {
+    let calls = entries_so_far
+        .into_iter()
+        .filter(|entry| [TOOL_INVOKED, MODEL_INVOKED].contains(&&*entry.action));
+    let mut calls: HashMap<String, &mut AuditEntry> =
+        calls.filter_map(|entry| Some((entry.step_id.clone()?, entry))).collect();
     if !calls.is_empty() {
         let outcomes = sql!("FROM audit WHERE step_number IS NULL AND resource_id IN (")
             .list(calls.keys().map(|id| sql!("?", id)))
@@ -183,7 +189,7 @@ pub(crate) async fn page(
                 .and_modify(|call| call.outcome = Some(outcome.details));
         }
     }
-    Ok(page)
+    Ok(())
 }
 
 pub(crate) async fn head_seq(db: &Db, tenant_id: &str) -> Result<u64> {
@@ -195,7 +201,7 @@ pub(crate) async fn head_seq(db: &Db, tenant_id: &str) -> Result<u64> {
 
 /// The number of the first entry recorded at `time` or later. Entries are in order of time, so
 /// halving finds it without another index to keep up.
-async fn first_seq_from(db: &Db, tenant_id: &str, time: Timestamp) -> Result<u64> {
+pub(crate) async fn first_seq_from(db: &Db, tenant_id: &str, time: Timestamp) -> Result<u64> {
     let (mut low, mut high) = (1, head_seq(db, tenant_id).await? + 1);
     while low < high {
         let middle = low.midpoint(high);

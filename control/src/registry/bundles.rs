@@ -65,6 +65,7 @@ pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
             .collect(),
     );
     let (policy, text) = compile_json(&spec)?;
+    sql!("INSERT INTO sent_policies (tenant_id, hash, source) VALUES (?, ?, ?) ON CONFLICT DO NOTHING", tenant_id, policy.hash(), text).run(&mut *tx).await?;
     let generation = agent.generation.unwrap_or_default() + 1;
     let paused = agent.paused.unwrap_or_default();
     let bundle = Bundle {

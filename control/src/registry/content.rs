@@ -56,6 +56,13 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
         Some(_) if !draft.spec.is_empty() => {
             return Err(Error::bad_request("give the content as `source` or as fields, not both"));
         }
+        Some(document) if sort.is_agent() || sort.is_policy() => {
+            let data = document
+                .parse::<Map<String, Value>>()
+                .and_then(|_| Policy::data(document))
+                .map_err(|problem| explain(document, problem))?;
+            data.as_object().cloned().unwrap_or_default()
+        }
         Some(document) => document.parse().map_err(|problem| explain(document, problem))?,
         None => draft.spec.clone(),
     };

@@ -52,14 +52,14 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
         None => {
             let (run_id, owns_run) = match is_workers {
                 true => (become_gate(&mut tx, named_run, &agent.id, &attach).await?, false),
-                false => choose_run(&mut tx, &ctx, &agent.id, attach.run_id.clone()).await?,
+                false => choose_run(&mut tx, &ctx, &agent.id, &attach).await?,
             };
             let (host, version) =
                 (text::prefix(&attach.host, 255), text::prefix(&attach.version, 64));
             sql!(
-                "INSERT INTO sidecars (id, tenant_id, agent_id, run_id, owns_run_flag, driven_flag, state, host, version, shipped_hash, created_at, last_contact_at)
-                 VALUES (?, ?, ?, ?, ?, ?, 'live', ?, ?, ?, ?, ?)",
-                attach.sidecar_id, tx.tenant_id, agent.id, run_id, owns_run, is_workers, host, version, Digest::default(), tx.now, tx.now,
+                "INSERT INTO sidecars (id, tenant_id, agent_id, run_id, owns_run_flag, driven_flag, state, host, version, client_id, shipped_hash, created_at, last_contact_at)
+                 VALUES (?, ?, ?, ?, ?, ?, 'live', ?, ?, ?, ?, ?, ?)",
+                attach.sidecar_id, tx.tenant_id, agent.id, run_id, owns_run, is_workers, host, version, client_id(&attach), Digest::default(), tx.now, tx.now,
             )
             .run(&mut tx)
             .await?;
@@ -104,13 +104,22 @@ async fn become_gate(
     Ok(run_id)
 }
 
+fn client_id(attach: &Attach) -> Option<&str> {
+    attach.client_id.as_deref().map(|id| text::prefix(id, 64))
+}
+
 /// With whether the run is this sidecar's own.
 async fn choose_run(
     tx: &mut Tx,
     ctx: &Ctx,
     agent_id: &str,
-    named: Option<String>,
+    attach: &Attach,
 ) -> Result<(String, bool)> {
+    let mut named = attach.run_id.clone();
+    if named.is_none() && ctx.caller.may_start_runs && attach.client_id.is_some() {
+        let siblings = "SELECT run_id AS value FROM sidecars WHERE agent_id = ? AND state = 'live' AND client_id = ? LIMIT 1";
+        named = sql!(siblings, agent_id, client_id(attach)).value(&mut *tx).await?;
+    }
     let new = || NewRun { agent_id: agent_id.into(), ..NewRun::default() };
     let owner = sql!("SELECT agent_id AS value FROM runs WHERE id = ?", named)
         .value::<String>(&mut *tx)

@@ -36,7 +36,7 @@ impl Db {
             .folder("control")
             .map_err(|error| format!("cannot use {}: {error}", home.path().display()))?;
         let path = folder.join("ferrule.db");
-        ferrule_api::home::private_file()
+        ferrule_api::os::private_file()
             .create(true)
             .truncate(false)
             .open(&path)

@@ -26,6 +26,7 @@ fn all_routes() -> Routes {
     crate::workflows::routes(&mut routes);
     crate::approvals::routes(&mut routes);
     crate::registry::routes(&mut routes);
+    crate::replay::routes(&mut routes);
     crate::security::routes(&mut routes);
     crate::audit::routes(&mut routes);
     crate::sidecars::routes(&mut routes);

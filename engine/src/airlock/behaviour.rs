@@ -41,7 +41,7 @@ impl Inspection<'_> {
                 );
             }
         }
-        self.drift(Axis::Cost(charge.cost), layers.drift, at.run);
+        self.drift(Axis::Cost(charge.cost), layers.drift.filter(|_| at.recalled.is_none()), at.run);
         self.drift(
             Axis::SchemaViolation(breaks_schema),
             layers.drift.filter(|_| breaks_schema),

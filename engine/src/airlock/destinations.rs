@@ -1,9 +1,10 @@
 //! Where a call may send to, and how much.
 
-use super::{FindingType, Inspection};
+use super::{Action, FindingType, Inspection};
 use crate::{
     Run,
     detect::destination::{self, Host},
+    policy::Mode,
 };
 
 const MAX_DOMAINS_A_CALL: usize = 256;
@@ -67,12 +68,24 @@ impl Inspection<'_> {
         let is_named = allowed.is_some_and(|allowed| allowed.contains(host))
             || settings.excepted.contains(host);
         let is_address = matches!(host, Host::Address(_));
+        self.hosts
+            .iter_mut()
+            .filter(|hosts| hosts.len() < MAX_DOMAINS_A_CALL)
+            .for_each(|hosts| hosts.push(host.clone()));
+        let is_asked = settings.asked.contains(host)
+            || (settings.asks_if_unreadable && *host == Host::Unreadable);
+        if is_asked && !is_named && !settings.blocked.contains(host) {
+            let action = if mode == Mode::Enforce { Action::Held } else { Action::Logged };
+            self.report_as(action, FindingType::ExfiltrationAttempt, "needs_approval", 70, || {
+                (at(), format!("a destination that needs a person's approval ({host})"))
+            });
+        }
         let mut report = |kind: FindingType, pattern: &'static str, score: u8, what: &str| {
             self.report(kind, pattern, score, mode, || (at(), format!("{what} ({host})")));
         };
         if settings.blocked.contains(host) {
             report(FindingType::ExfiltrationAttempt, "domain_blocked", 80, "a blocked destination");
-        } else if *host == Host::Unreadable {
+        } else if *host == Host::Unreadable && !is_asked {
             let has_lists = allowed.is_some() || !settings.blocked.is_empty();
             if has_lists {
                 report(
@@ -82,7 +95,7 @@ impl Inspection<'_> {
                     "a destination that cannot be read",
                 );
             }
-        } else if !is_named {
+        } else if !is_named && !is_asked {
             if is_address && settings.blocks_addresses {
                 report(FindingType::IpAddressUsed, "raw_address", 70, "a raw address");
             }
@@ -146,5 +159,19 @@ impl Inspection<'_> {
             }
         }
         self.outgoing = Outgoing { domains, bytes };
+    }
+}
+
+impl crate::Policy {
+    /// Where the Airlock takes a tool call to be going.
+    pub(crate) fn destinations_of(
+        &self,
+        call: &crate::Call<'_>,
+        own_files: &crate::detect::own_files::Guard,
+    ) -> Vec<Host> {
+        let plan = self.plan(call.method, call.server, call.name);
+        let mut inspection = Inspection { hosts: Some(Vec::new()), ..Inspection::new(self, &plan) };
+        inspection.content(call.arguments, own_files);
+        inspection.hosts.unwrap_or_default()
     }
 }

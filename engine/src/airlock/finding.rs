@@ -11,7 +11,7 @@ use crate::{
     redact, text,
 };
 
-const BLOCKS_FROM: u8 = 60;
+pub(crate) const BLOCKS_FROM: u8 = 60;
 const MAX_TEXT_BYTES: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

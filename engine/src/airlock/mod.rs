@@ -6,6 +6,7 @@ mod content;
 mod definition;
 mod destinations;
 mod finding;
+mod recall;
 mod results;
 mod shape;
 mod strings;
@@ -15,6 +16,7 @@ mod tests;
 pub use coherence::Turn;
 pub use definition::{Standing, Tool};
 pub(crate) use destinations::Outgoing;
+pub(crate) use finding::BLOCKS_FROM;
 pub use finding::Finding;
 use finding::{Action, FindingType};
 
@@ -35,6 +37,9 @@ pub(crate) struct Inspection<'a> {
     findings: Vec<Finding>,
     touches_own_files: bool,
     outgoing: Outgoing,
+    /// Every destination, if someone wants to know.
+    hosts: Option<Vec<crate::detect::destination::Host>>,
+    unsure: Option<Verdict>,
 }
 
 impl<'a> Inspection<'a> {
@@ -47,6 +52,8 @@ impl<'a> Inspection<'a> {
             findings: Vec::new(),
             touches_own_files: false,
             outgoing: Outgoing::default(),
+            hosts: None,
+            unsure: None,
         }
     }
 
@@ -65,6 +72,7 @@ impl<'a> Inspection<'a> {
         });
         self.behaviour(request, charge, breaks_schema, at);
         self.hold_divergent_call(at.run);
+        at.recalled.inspect(|recalled| self.recall(recalled));
     }
 
     /// Adds the findings, and the verdicts that follow from them, to a decision.
@@ -84,6 +92,7 @@ impl<'a> Inspection<'a> {
         verdicts.dedup_by(|a, b| a.id == b.id);
         decision.matched.append(&mut verdicts);
         decision.findings = self.findings;
+        decision.unsure.extend(self.unsure);
         self.outgoing
     }
 

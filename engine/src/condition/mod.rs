@@ -3,6 +3,7 @@
 mod analysis;
 mod facts;
 mod functions;
+mod partial;
 #[cfg(test)]
 mod tests;
 
@@ -107,11 +108,15 @@ impl Condition {
 
     /// An error says why, without the values, which may be secret.
     pub(crate) fn holds(&self, context: &Context<'_, '_>) -> Result<bool, String> {
-        match context.resolve(&self.expression) {
-            Ok(Value::Bool(holds)) => Ok(holds),
-            Ok(other) => Err(format!("it gives a {}, not true or false", other.type_of())),
-            Err(error) => Err(explain(&error)),
-        }
+        holds(&self.expression, context)
+    }
+}
+
+fn holds(expression: &IdedExpr, context: &Context<'_, '_>) -> Result<bool, String> {
+    match context.resolve(expression) {
+        Ok(Value::Bool(holds)) => Ok(holds),
+        Ok(other) => Err(format!("it gives a {}, not true or false", other.type_of())),
+        Err(error) => Err(explain(&error)),
     }
 }
 

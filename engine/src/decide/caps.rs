@@ -221,3 +221,33 @@ pub(super) fn rate_verdicts<'a>(
 fn counted(rate: &Rate, charge: &Usage) -> u64 {
     charge.of(if rate.counts == Counts::Tokens { Measure::TotalTokens } else { Measure::ToolCalls })
 }
+
+impl Policy {
+    /// A recorded call to a model, with what it used in the end.
+    pub(crate) fn recall_model_call(
+        &self,
+        model: &str,
+        used: &Usage,
+        at: &mut Completion<'_>,
+    ) -> Option<Verdict> {
+        if !self.allows_model(model) {
+            return Some(Verdict::new(
+                Reason::NotAllowed,
+                "models",
+                model,
+                "The policy does not allow this model.",
+            ));
+        }
+        self.advance(at.run, at.agent_state, at.now);
+        at.run.is_metered = true;
+        // The output limit is lowered to what is left, so only a spent budget refuses.
+        let least = Usage { output_tokens: 1, cost: used.cost.min(1), ..Usage::default() };
+        let refusal = self.end_verdict(at.run).or_else(|| {
+            Some(self.overruns(&least, at.run, at.agent_state, at.now).next()?.verdict())
+        });
+        if refusal.is_none() {
+            self.charge_budgets(used, at.run, at.agent_state, at.now);
+        }
+        refusal
+    }
+}

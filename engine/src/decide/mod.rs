@@ -20,6 +20,7 @@ use crate::{
     airlock::Inspection,
     decision::Verdict,
     detect::own_files::Guard,
+    history::Recalled,
     json::Json,
     policy::{Label, Plan},
     run::{End, Usage, tokens_in},
@@ -53,6 +54,8 @@ pub struct Situation<'a> {
     /// Whether a person has approved exactly this call.
     pub approved: bool,
     pub own_files: &'a Guard,
+    /// Set when the call is decided again from its record.
+    pub recalled: Option<&'a Recalled<'a>>,
 }
 
 /// Leave to forward one call. Only the engine can make one, it cannot be copied, and what the
@@ -124,6 +127,7 @@ impl Policy {
             Usage::default()
         };
 
+        let charge = at.recalled.map_or(charge, |recalled| recalled.charge(charge));
         decision.matched.clone_from(&plan.listed);
         let mut ending_rule = self.apply_rules(&plan, call, at, &mut decision);
         let granted = plan.open_by_default

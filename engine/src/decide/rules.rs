@@ -13,6 +13,7 @@ use crate::{
 
 const RULES: &str = "rules";
 const RISK_RULES: &str = "risk_rules";
+const UNSURE: &str = "needs a value that the record hides";
 
 impl Policy {
     /// Returns the id of a rule that ends the run.
@@ -25,21 +26,37 @@ impl Policy {
     ) -> Option<Arc<str>> {
         let facts = Facts { call, agent: at.agent, run: at.run, now: at.now, zone: &self.zone };
         let context = std::cell::LazyCell::new(|| facts.context(&plan.reads));
-        let holds = |condition: &Option<crate::condition::Condition>| match condition {
-            Some(condition) => condition.holds(context.as_ref().map_err(String::clone)?),
-            None => Ok(true),
+        let holds = |condition: &Option<crate::condition::Condition>| {
+            let Some(condition) = condition else { return Ok(Some(true)) };
+            let context = context.as_ref().map_err(String::clone)?;
+            match at.recalled.filter(|recalled| recalled.hides_any()) {
+                Some(recalled) => condition.holds_despite(recalled, context),
+                None => condition.holds(context).map(Some),
+            }
         };
         let mut ending_rule = None;
-        let shortlist =
-            plan.shortlist.as_ref().and_then(|shortlist| shortlist.candidates(call.arguments));
+        let shortlist = plan
+            .shortlist
+            .as_ref()
+            .filter(|_| !at.recalled.is_some_and(crate::history::Recalled::hides_any))
+            .and_then(|shortlist| shortlist.candidates(call.arguments));
         let all = if shortlist.is_some() { 0..0 } else { 0..plan.rules.len() };
         for rule in
             shortlist.into_iter().flatten().chain(all).filter_map(|place| plan.rules.get(place))
         {
             let verdict = match holds(&rule.condition) {
-                Ok(false) => continue,
+                Ok(Some(false)) => continue,
+                Ok(None) => {
+                    let reason = match rule.then.effect {
+                        Effect::Allow => Reason::Allowed,
+                        Effect::Approve => Reason::ApprovalRequired,
+                        Effect::Deny => Reason::RuleDenied,
+                    };
+                    decision.unsure.push(spoken(reason, RULES, rule, UNSURE, ""));
+                    continue;
+                }
                 Err(why) => failed(RULES, rule, &why),
-                Ok(true) => {
+                Ok(Some(true)) => {
                     ending_rule = ending_rule.or(rule.then.ends_run.then(|| rule.id.value.clone()));
                     match rule.then.effect {
                         Effect::Allow => {
@@ -70,9 +87,17 @@ impl Policy {
         let granted = decision.matched.iter().any(|verdict| verdict.effect != Effect::Deny);
         for rule in &plan.risk_rules {
             match holds(&rule.condition) {
-                Ok(false) => {}
+                Ok(None) if granted && rule.then >= Level::High => decision.unsure.push(spoken(
+                    Reason::ApprovalRequired,
+                    RISK_RULES,
+                    rule,
+                    UNSURE,
+                    "",
+                )),
+                Ok(Some(false) | None) => {}
                 Err(why) => decision.matched.push(failed(RISK_RULES, rule, &why)),
-                Ok(true) => {
+                Ok(Some(true)) => {
+                    decision.rated_by.push(rule.id.value.clone());
                     decision.risk_level = decision.risk_level.max(Some(rule.then));
                     if granted && rule.then >= Level::High {
                         let says = "rates this call a high risk, so it needs a person's approval";

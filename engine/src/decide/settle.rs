@@ -4,6 +4,7 @@ use super::Permit;
 use crate::{
     AgentState, Decision, Digest, Finding, Method, Millis, Policy, Reason, Run,
     airlock::Inspection,
+    decision::Verdict,
     json::Json,
     policy::Plan,
     run::{Health, Usage, tokens_in},
@@ -21,6 +22,8 @@ pub enum Ending<'a> {
     Answered(Json<'a>),
     /// The server wants input first, and `state` back with it.
     InputRequired { result: Json<'a>, state: Json<'a> },
+    /// A result of this many bytes, which only its record tells of.
+    Recorded(usize),
     /// The server could not be reached, so the call did not run.
     Unreachable,
     /// The proxy did not send it after all.
@@ -58,7 +61,9 @@ impl Policy {
         let Permit { decision, plan, charged, at: began, is_trial, .. } = permit;
         if let Some(settings) = self.breaker.filter(|_| plan.is_tool_call()) {
             let health = match ending {
-                Ending::Answered(_) | Ending::InputRequired { .. } => Health::Answered,
+                Ending::Answered(_) | Ending::InputRequired { .. } | Ending::Recorded(_) => {
+                    Health::Answered
+                }
                 Ending::Unreachable | Ending::Failed => Health::Failed,
                 Ending::Withdrawn | Ending::Abandoned => Health::Unknown,
             };
@@ -71,6 +76,12 @@ impl Policy {
                 return Settlement { refunded: charged, ..Settlement::default() };
             }
             Ending::Failed | Ending::Abandoned => return Settlement::default(),
+            Ending::Recorded(bytes) => {
+                return Settlement {
+                    charged: self.charge_result(&plan, bytes, at).unwrap_or_default(),
+                    ..Settlement::default()
+                };
+            }
             Ending::InputRequired { result, state } => {
                 at.run.suspend(
                     decision.request_hash,
@@ -104,6 +115,33 @@ impl Policy {
         self.release(Inspection::new(self, &plan), &plan, output, Digest::default(), at)
     }
 
+    /// A result's size is not known beforehand. To keep the budget a ceiling, one that does not fit
+    /// is kept from the model.
+    fn charge_result(
+        &self,
+        plan: &Plan,
+        bytes: usize,
+        at: &mut Completion<'_>,
+    ) -> Result<Usage, Verdict> {
+        if !plan.is_tool_call() || at.run.is_metered {
+            return Ok(Usage::default());
+        }
+        let charge = Usage { input_tokens: tokens_in(bytes), ..Usage::default() };
+        let overrun = self
+            .overruns(&charge, at.run, at.agent_state, at.now)
+            .next()
+            .map(|overrun| (overrun.verdict(), overrun.end()));
+        at.run.leases.iter_mut().flatten().for_each(|lease| lease.note_shortage(&charge, at.now));
+        if let Some((verdict, end)) =
+            overrun.or_else(|| Some((super::caps::short_lease(&charge, at.run, at.now)?, None)))
+        {
+            end.into_iter().for_each(|end| at.run.end(end));
+            return Err(verdict);
+        }
+        self.charge(plan, &charge, at.run, at.agent_state, at.now);
+        Ok(charge)
+    }
+
     fn release(
         &self,
         mut inspection: Inspection<'_>,
@@ -122,33 +160,9 @@ impl Policy {
             findings.extend(found.into_iter().filter(|finding| !finding.is_only_logged()));
             refusal = refusal.or(its_refusal);
         }
-        // A result's size is not known beforehand. To keep the budget a ceiling, one that does
-        // not fit is kept from the model.
-        let charge = Usage { input_tokens: tokens_in(result.text().len()), ..Usage::default() };
-        let mut charged = Usage::default();
-        if refusal.is_none() && plan.is_tool_call() && !at.run.is_metered {
-            let overrun = self
-                .overruns(&charge, at.run, at.agent_state, at.now)
-                .next()
-                .map(|overrun| (overrun.verdict(), overrun.end()));
-            at.run
-                .leases
-                .iter_mut()
-                .flatten()
-                .for_each(|lease| lease.note_shortage(&charge, at.now));
-            match overrun
-                .or_else(|| Some((super::caps::short_lease(&charge, at.run, at.now)?, None)))
-            {
-                None => {
-                    self.charge(plan, &charge, at.run, at.agent_state, at.now);
-                    charged = charge;
-                }
-                Some((verdict, end)) => {
-                    refusal = Some(verdict);
-                    end.into_iter().for_each(|end| at.run.end(end));
-                }
-            }
-        }
+        let charged =
+            refusal.map_or_else(|| self.charge_result(plan, result.text().len(), at), Err);
+        let (charged, refusal) = (*charged.as_ref().unwrap_or(&Usage::default()), charged.err());
         let release = match refusal {
             None => redacted.map_or(Release::AsItCame, Release::Redacted),
             Some(verdict) => {

@@ -35,6 +35,8 @@ pub(crate) struct Airlock {
     pub(crate) allowed: Option<Places>,
     pub(crate) blocked: Places,
     pub(crate) excepted: Places,
+    pub(crate) asked: Places,
+    pub(crate) asks_if_unreadable: bool,
     pub(crate) blocks_addresses: bool,
     pub(crate) blocks_private: bool,
     pub(crate) bytes_per_domain: Option<u64>,
@@ -130,6 +132,8 @@ impl Airlock {
             allowed: exfiltration.allowed_domains.as_ref().map(Places::compile).transpose()?,
             blocked: Places::compile(&exfiltration.blocked_domains)?,
             excepted: Places::compile(&exfiltration.allowed_addresses)?,
+            asked: Places::compile(&exfiltration.approval_required)?,
+            asks_if_unreadable: exfiltration.ask_if_unreadable,
             blocks_addresses: exfiltration.block_ip_addresses.unwrap_or(true),
             blocks_private: exfiltration.block_private_networks.unwrap_or(true),
             bytes_per_domain: exfiltration.data_budget_per_domain_bytes,
@@ -140,7 +144,7 @@ impl Airlock {
             untrusted: Patterns::compile(&file.flow.untrusted)?,
             private: Patterns::compile(&file.flow.private)?,
             sinks: Patterns::compile(&file.flow.sinks)?,
-            resource_labels: file.flow.resources.clone(),
+            resource_labels: file.flow.resources.to_vec(),
         })
     }
 

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::file::Names;
-use crate::document::{At, filled};
+use crate::document::{At, List, filled};
 
 /// Inspection of what is in a call. Lists, rules and budgets bind in either mode.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -91,6 +91,10 @@ layer!(ExfiltrationLayer {
     pub(super) allowed_domains: Option<Names>,
     /// Never allowed.
     pub(super) blocked_domains: Names,
+    /// Destinations that are not allowed, for which a person is asked and the call not refused.
+    pub(super) approval_required: Names,
+    /// The same for one that cannot be read, such as `$URL`.
+    pub(super) ask_if_unreadable: bool,
     /// Exceptions to the next two keys, which do not make other domains forbidden.
     pub(super) allowed_addresses: Names,
     /// On by default.
@@ -125,7 +129,7 @@ layer!(FlowLayer {
     /// Tools that can carry data out.
     pub(super) sinks: Names,
     /// The labels that reading a resource gives a run.
-    pub(super) resources: Vec<Label>,
+    pub(super) resources: List<Label>,
 });
 
 /// What becomes of credentials in a result. `redact` binds in either mode.

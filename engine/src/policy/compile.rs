@@ -3,10 +3,11 @@
 use std::{collections::HashSet, ops::RangeInclusive, sync::Arc, time::Duration};
 
 use jiff::tz::TimeZone;
+use serde_json::Value;
 
 use super::{
     Airlock, Approvals, DELEGATE, Ladder, Models, OWN_SERVER, Outcome, Policy, Rule,
-    file::{File, LadderFile, Names, RiskRuleFile, RuleFile},
+    file::{File, LIST_KEYS, LadderFile, Names, RiskRuleFile, RuleFile},
     limits, lint,
     pattern::Patterns,
 };
@@ -14,7 +15,7 @@ use crate::{
     Effect, Method,
     condition::Condition,
     decision::Level,
-    document::{At, Document, Problem, check_version},
+    document::{At, Document, List, Problem, check_version},
     json::{Json, Strictness},
     text,
 };
@@ -22,6 +23,13 @@ use crate::{
 const MONTH_SECONDS: f64 = 31.0 * 86_400.0;
 
 impl Policy {
+    /// What a file says, with each list written as one.
+    pub fn data(document: &Document) -> Result<Value, Problem> {
+        let mut data = document.parse()?;
+        write_out_lists(&mut data);
+        Ok(data)
+    }
+
     pub fn compile(document: &Document) -> Result<Self, Problem> {
         let file: File = document.parse()?;
         check_version(file.version.as_ref())?;
@@ -37,12 +45,14 @@ impl Policy {
             value: format!("{OWN_SERVER}/{DELEGATE}"),
             span: first.span.clone(),
         });
-        let delegation: Names = delegation.into_iter().collect();
-        let data = document.parse::<serde_json::Value>()?.to_string();
+        let delegation = List(delegation.into_iter().collect());
+        let data = Self::data(document)?.to_string();
         let data = Json::parse(data.as_bytes(), Strictness::LENIENT)
             .map_err(|error| Problem::error(0..0, error.to_string()))?;
         let mut policy = Self {
             hash: data.digest(&["policy"]),
+            // YAML has no place for some characters that JSON leaves bare.
+            source: text::visible(data.text()).into(),
             name: file.name.as_ref().map(|name| name.value.clone()),
             allowed: list(&[
                 &file.allowed_tools,
@@ -106,6 +116,18 @@ impl Policy {
     }
 }
 
+fn write_out_lists(data: &mut Value) {
+    data.as_array_mut().into_iter().flatten().for_each(write_out_lists);
+    for (key, value) in
+        data.as_object_mut().into_iter().flatten().filter(|(key, _)| *key != "model_params")
+    {
+        if value.is_string() && LIST_KEYS.split(' ').any(|list| list == key) {
+            *value = Value::Array(vec![value.take()]);
+        }
+        write_out_lists(value);
+    }
+}
+
 fn refuse_repeated_ids(file: &File) -> Result<(), Problem> {
     let mut seen = HashSet::new();
     let mut ids =
@@ -119,7 +141,7 @@ fn refuse_repeated_ids(file: &File) -> Result<(), Problem> {
 }
 
 fn rule(written: &RuleFile, document: &Document) -> Result<Arc<Rule<Outcome>>, Problem> {
-    let methods = written.methods.clone().unwrap_or(vec![Method::CallTool]);
+    let methods = written.methods.as_deref().cloned().unwrap_or(vec![Method::CallTool]);
     let is_named = |method: &Method| matches!(method, Method::CallTool | Method::GetPrompt);
     if written.tools.is_some() && !methods.iter().all(is_named) {
         return Err(written.id

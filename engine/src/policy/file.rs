@@ -9,11 +9,17 @@ use super::{Provider, airlock_file::AirlockFile};
 use crate::{
     Effect, Method,
     decision::Level,
-    document::{At, filled},
+    document::{At, List, filled},
     run::Period,
 };
 
-pub(super) type Names = Vec<At<String>>;
+pub(super) type Names = List<At<String>>;
+
+/// The keys, at any depth, for whose list one string may stand.
+pub(super) const LIST_KEYS: &str = "allowed allowed_addresses allowed_domains allowed_tools approval_required \
+    approval_required_tools blocked_domains costly delegates denied denied_tools except_tools file hosted_tools \
+    idempotent_tools irreversible methods models network private resources reversible shell sinks target_tools \
+    tools untrusted";
 
 /// What an agent may do. What nothing allows is denied.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -42,9 +48,9 @@ pub(super) struct File {
     pub(super) delegates: Names,
     /// Names or globs of the models that may be called. If left out, the default and the fallback.
     #[serde(deserialize_with = "filled")]
-    pub(super) models: Option<Vec<String>>,
+    pub(super) models: Option<List<String>>,
     /// Names or globs of the tool types that a model's provider may run itself, past the gate.
-    pub(super) hosted_tools: Vec<String>,
+    pub(super) hosted_tools: List<String>,
     /// Tools that a worker may call again after a crash, beside those whose server says so.
     pub(super) idempotent_tools: Names,
     /// Names or globs; `server/tool` picks one server.
@@ -115,7 +121,7 @@ pub(super) struct RuleFile {
     pub(super) tools: Option<Names>,
     /// `tools/call`, if left out.
     #[serde(default, deserialize_with = "filled")]
-    pub(super) methods: Option<Vec<Method>>,
+    pub(super) methods: Option<List<Method>>,
     /// A CEL condition over `args`, `tool`, `server`, `method`, `agent`, `run` and `time`.
     #[serde(default, deserialize_with = "filled")]
     pub(super) when: Option<At<String>>,

@@ -45,7 +45,8 @@ pub(super) fn warnings(policy: &Policy, file: &File) -> Vec<Problem> {
         warnings.push(model.warning("`models` does not allow this model").help("add it there"));
     }
     let flow = &file.airlock.flow;
-    let has = |tools: &Vec<_>, label| !tools.is_empty() || flow.resources.contains(&label);
+    let has =
+        |tools: &super::file::Names, label| !tools.is_empty() || flow.resources.contains(&label);
     let has_sources =
         has(&flow.untrusted, super::Label::Untrusted) && has(&flow.private, super::Label::Private);
     if let Some(sink) = flow.sinks.first().filter(|_| !has_sources) {

@@ -38,6 +38,8 @@ use crate::{
 
 pub struct Policy {
     pub(crate) hash: Digest,
+    /// Its data as JSON, without its comments.
+    source: String,
     name: Option<String>,
     allowed: Patterns,
     approval: Patterns,
@@ -98,6 +100,11 @@ impl Policy {
 
     pub fn hash(&self) -> Digest {
         self.hash
+    }
+
+    /// What compiles to it again: its own text, and then that of each policy that binds it.
+    pub fn sources(&self) -> impl Iterator<Item = &str> {
+        self.with_outer().map(|policy| policy.source.as_str())
     }
 
     pub fn agent_name(&self) -> &str {
@@ -200,6 +207,35 @@ impl Policy {
     pub fn pins(&self, server: &str, tool: &str) -> bool {
         let Layers { pinning, injection, .. } = self.plan(Method::CallTool, server, tool).layers;
         pinning.or(injection).is_some() || self.outer.iter().any(|outer| outer.pins(server, tool))
+    }
+
+    /// Of the rules and the risk rules.
+    pub fn rule_ids(&self) -> impl Iterator<Item = &str> {
+        self.rules
+            .iter()
+            .map(|rule| &**rule.id)
+            .chain(self.risk_rules.iter().map(|rule| &**rule.id))
+    }
+
+    /// The patterns in lists and rules that fit none of these servers and tools.
+    pub fn patterns_unmatched_by(&self, tools: &[(String, String)]) -> Vec<&str> {
+        let for_calls = self.rules.iter().filter(|rule| rule.methods == [Method::CallTool]);
+        let in_rules =
+            for_calls.map(|rule| &rule.tools).chain(self.risk_rules.iter().map(|rule| &rule.tools));
+        let all = [&self.allowed, &self.approval, &self.denied]
+            .into_iter()
+            .chain(in_rules.flatten())
+            .flat_map(Patterns::iter);
+        let unmatched = all.filter(|pattern| {
+            !tools.iter().any(|(server, tool)| {
+                pattern.matches(server, tool)
+                    || pattern.matches(OWN_SERVER, DELEGATE)
+                        && pattern.written.starts_with(OWN_SERVER)
+            })
+        });
+        let unmatched: std::collections::BTreeSet<&str> =
+            unmatched.map(|pattern| &**pattern.written).collect();
+        unmatched.into_iter().collect()
     }
 
     /// Restrictions that name another server, and so do nothing in front of this one.

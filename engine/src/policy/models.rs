@@ -48,9 +48,9 @@ impl Models {
                 .collect()
         };
         Self {
-            allowed: file.models.clone().unwrap_or_else(own),
+            allowed: file.models.as_deref().cloned().unwrap_or_else(own),
             are_listed: file.models.is_some(),
-            hosted: file.hosted_tools.clone(),
+            hosted: file.hosted_tools.to_vec(),
         }
     }
 

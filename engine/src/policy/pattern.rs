@@ -44,6 +44,10 @@ impl Pattern {
         })
     }
 
+    pub(crate) fn matches(&self, server: &str, tool: &str) -> bool {
+        self.covers_server(server) && self.tool.matches(tool)
+    }
+
     fn covers_server(&self, server: &str) -> bool {
         self.server.as_ref().is_none_or(|pattern| pattern.matches(server))
     }
@@ -71,7 +75,7 @@ impl Patterns {
     }
 
     pub(crate) fn find(&self, server: &str, tool: &str) -> Option<&Pattern> {
-        self.iter().find(|pattern| pattern.covers_server(server) && pattern.tool.matches(tool))
+        self.iter().find(|pattern| pattern.matches(server, tool))
     }
 
     pub(crate) fn has(&self, server: &str, tool: &str) -> bool {

@@ -64,6 +64,19 @@ pub struct Memory {
     pub(crate) doubted: BTreeSet<Digest>,
 }
 
+/// What the proxies of one run on one machine have in common. Its JSON is a stored format.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SharedRun {
+    accounts: Accounts,
+    labels: Vec<Label>,
+    ended: Option<End>,
+    spend: Window,
+    bytes_sent: HashMap<String, u64>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum End {
     /// Until the policy raises this limit.
     Budget(Measure, u64),
@@ -109,6 +122,30 @@ impl Run {
         let mut memory = self.memory.clone();
         memory.used_before.combine(&self.usage(), u64::saturating_add);
         memory
+    }
+
+    /// Under control, which keeps the budgets, they share only what the run has seen and sent.
+    pub fn shared(&self) -> SharedRun {
+        let seen = SharedRun {
+            labels: self.labels(),
+            spend: self.spend.clone(),
+            bytes_sent: self.memory.bytes_sent.clone(),
+            ..SharedRun::default()
+        };
+        match self.leases {
+            Some(_) => seen,
+            None => {
+                SharedRun { accounts: self.accounts.clone(), ended: self.ended.clone(), ..seen }
+            }
+        }
+    }
+
+    pub fn take_up(&mut self, shared: SharedRun) {
+        shared.labels.into_iter().for_each(|label| self.take_label(label));
+        (self.spend, self.memory.bytes_sent) = (shared.spend, shared.bytes_sent);
+        if self.leases.is_none() {
+            (self.accounts, self.ended) = (shared.accounts, shared.ended);
+        }
     }
 
     pub fn doubt(&mut self, tool: &str, arguments: Json<'_>) {

@@ -206,7 +206,7 @@ fn work(step: &StepFile, document: &Document) -> Result<Work, Problem> {
                 expression.as_ref().ok_or_else(|| lacks("expression"))?,
                 document,
             )?),
-            otherwise: otherwise.clone().unwrap_or_default(),
+            otherwise: otherwise.clone().unwrap_or_default().0,
         },
     })
 }

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use crate::document::At;
+use crate::document::{At, List};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -32,7 +32,7 @@ pub(super) struct StepFile {
     #[serde(rename = "type")]
     pub(super) kind: StepKind,
     #[serde(default)]
-    pub(super) depends_on: Vec<At<String>>,
+    pub(super) depends_on: List<At<String>>,
     #[serde(default)]
     pub(super) join: Join,
     #[serde(default)]
@@ -105,5 +105,5 @@ pub(super) struct Config {
     #[serde(alias = "condition", skip_serializing)]
     pub(super) expression: Option<At<String>>,
     #[serde(rename = "else")]
-    pub(super) otherwise: Option<Vec<String>>,
+    pub(super) otherwise: Option<List<String>>,
 }

@@ -4,16 +4,20 @@
 
 pub mod approvals;
 mod baseline;
+mod client_run;
 pub(crate) mod control;
+pub mod kept_policies;
 mod ledger;
 pub mod pins;
 pub mod policy_file;
+pub mod sealed;
 mod store;
 
 use std::{path::Path, sync::Arc, time::Duration};
 
 use approvals::{Inbox, Petition};
 use baseline::StoredBaseline;
+use client_run::ClientRun;
 use control::Control;
 use ferrule_api::{
     approvals::{Approval, Status},
@@ -22,6 +26,7 @@ use ferrule_api::{
 use ferrule_engine::{
     AgentState, Completion, Memory, Method, Millis, Policy, Reason, Run, detect::own_files::Guard,
 };
+use kept_policies::KeptPolicies;
 use ledger::Ledger;
 use parking_lot::{Mutex, MutexGuard};
 use pins::Pins;
@@ -29,13 +34,16 @@ use policy_file::{PolicyFile, Reload};
 pub use store::Error;
 pub(crate) use store::Stamp;
 
-use crate::{Home, gate::Identity, journal::Journal, log::note};
+use crate::{Home, gate::Identity, journal::Journal, log::note, platform::ClientProcess};
 
 const VERDICT_CHECK: Duration = Duration::from_millis(50);
 
 pub(crate) struct Authority {
     source: Source,
-    ledger: Ledger,
+    ledger: Ledger<AgentState>,
+    /// For a wrapper whose client may have started others.
+    client_run: Option<Ledger<ClientRun>>,
+    kept_policies: KeptPolicies,
     run: Arc<Mutex<Run>>,
     baseline: StoredBaseline,
     pub(crate) pins: Pins,
@@ -63,25 +71,15 @@ pub(crate) struct Claimed {
 pub(crate) struct State<'a> {
     pub(crate) run: MutexGuard<'a, Run>,
     pub(crate) agent: AgentState,
-    page: Result<Option<ledger::Page>, Error>,
+    page: Result<Option<ledger::Page<AgentState>>, Error>,
+    run_page: Result<Option<ledger::Page<ClientRun>>, Error>,
     control: Option<&'a Control>,
 }
 
 impl Authority {
-    pub(crate) fn local(
-        home: &Home,
-        file: PolicyFile,
-        identity: &Identity,
-    ) -> Result<Self, String> {
-        let _ = identity.run.set(ferrule_api::id::new("run")?);
+    pub(crate) fn local(home: &Home, file: PolicyFile, identity: &Identity) -> Self {
         let own_files = own_files(home, file.path());
-        Ok(Self::new(
-            home,
-            identity,
-            Source::Local(file, Inbox::new(home)),
-            Arc::default(),
-            own_files,
-        ))
+        Self::new(home, identity, Source::Local(file, Inbox::new(home)), Arc::default(), own_files)
     }
 
     pub(crate) fn attach(
@@ -141,12 +139,41 @@ impl Authority {
         run.lock().baseline = baseline.last();
         Self {
             source,
-            ledger: Ledger::new(home, &identity.agent),
+            ledger: Ledger::new(
+                store::Folder::new(home, "agents"),
+                &identity.agent,
+                &[identity.agent.as_bytes()],
+            ),
+            client_run: None,
+            kept_policies: KeptPolicies::new(home),
             run,
             baseline,
             pins: Pins::new(home),
             own_files,
         }
+    }
+
+    /// Joins the run of the client's other wrappers, or begins one. Control names its runs itself.
+    pub(crate) fn begin_run(
+        &mut self,
+        home: &Home,
+        identity: &Identity,
+        client: Option<&ClientProcess>,
+    ) -> Result<(), Error> {
+        let id;
+        (self.client_run, id) = client
+            .map(|client| client_run::join(home, &identity.agent, client))
+            .transpose()?
+            .unzip();
+        if self.control().is_none() {
+            let _ = identity.run.set(id.map_or_else(|| ferrule_api::id::new("run"), Ok)?);
+        }
+        Ok(())
+    }
+
+    /// Losing it costs only the replay of a decision, so a failure stops nothing.
+    pub(crate) fn keep_policy(&self) {
+        self.kept_policies.keep(&self.policy()).unwrap_or_else(|error| note!("{error}"));
     }
 
     fn control(&self) -> Option<&Control> {
@@ -273,10 +300,12 @@ impl Authority {
 
     /// If the agent's state cannot be read it is blank here, and [`State::save`] says why.
     pub(crate) fn state(&self, policy: &Policy) -> State<'_> {
-        let run = self.run.lock();
+        let mut run = self.run.lock();
+        let run_page = self.client_run.as_ref().map(Ledger::open).transpose();
+        run_page.iter().flatten().for_each(|page| run.take_up(page.state.run.clone()));
         let page = policy.uses_agent_state().then(|| self.ledger.open()).transpose();
         let agent = page.iter().flatten().next().map(|page| page.state.clone()).unwrap_or_default();
-        State { run, agent, page, control: self.control() }
+        State { run, agent, page, run_page, control: self.control() }
     }
 }
 
@@ -287,6 +316,11 @@ impl State<'_> {
 
     pub(crate) fn save(self) -> Result<(), Error> {
         self.control.inspect(|control| control.report_if_due(&self.run));
+        if let Some(page) = self.run_page? {
+            let mut shared = page.state.clone();
+            shared.run = self.run.shared();
+            page.save(shared)?;
+        }
         self.page?.map_or(Ok(()), |page| page.save(self.agent))
     }
 }

@@ -37,8 +37,14 @@ pub(super) fn compile(text: &str) -> Result<Policy, String> {
     })
 }
 
+fn narrowed(policy: Policy, allowlist: Option<&str>) -> Result<Policy, String> {
+    Ok(policy.bound_by(allowlist.map(compile).into_iter().collect::<Result<_, _>>()?))
+}
+
 pub(crate) struct PolicyFile {
     path: PathBuf,
+    /// A policy that narrows the file's.
+    allowlist: Option<String>,
     policy: RwLock<Arc<Policy>>,
     /// As it was when last loaded, and when last looked at. `None` for a pipe, which reads once.
     stamps: Option<Mutex<(Stamp, Stamp)>>,
@@ -50,18 +56,29 @@ pub(crate) enum Reload {
 }
 
 impl PolicyFile {
-    pub(crate) fn open(path: &Path) -> Result<Self, String> {
+    pub(crate) fn open(path: &Path, allowlist: Option<String>) -> Result<Self, String> {
         let stamps = path.is_file().then(|| Mutex::new((stamp(path), None)));
-        Ok(Self { path: path.into(), policy: RwLock::new(Arc::new(load(path)?)), stamps })
+        Ok(Self {
+            path: path.into(),
+            policy: RwLock::new(Arc::new(narrowed(load(path)?, allowlist.as_deref())?)),
+            allowlist,
+            stamps,
+        })
+    }
+
+    /// One that is in no file.
+    pub(crate) fn fixed(text: &str, allowlist: Option<&str>) -> Result<Self, String> {
+        Ok(Self {
+            path: PathBuf::new(),
+            policy: RwLock::new(Arc::new(narrowed(compile(text)?, allowlist)?)),
+            allowlist: None,
+            stamps: None,
+        })
     }
 
     /// Allows nothing.
     pub(crate) fn closed() -> Result<Self, String> {
-        Ok(Self {
-            path: PathBuf::new(),
-            policy: RwLock::new(Arc::new(compile(NOTHING)?)),
-            stamps: None,
-        })
+        Self::fixed(NOTHING, None)
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -80,7 +97,8 @@ impl PolicyFile {
         if std::mem::replace(seen, current) != current || current == *loaded {
             return None;
         }
-        let policy = load(&self.path);
+        let policy =
+            load(&self.path).and_then(|policy| narrowed(policy, self.allowlist.as_deref()));
         if stamp(&self.path) != current {
             return None;
         }

@@ -3,7 +3,6 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -11,7 +10,11 @@ use std::{
 use ferrule_engine::Digest;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use ferrule_api::{Home, home::private_file, id::NoRandomness};
+use ferrule_api::{
+    Home,
+    id::NoRandomness,
+    os::{self, private_file},
+};
 
 const VERSION: u32 = 1;
 const LOCK_WAIT: Duration = Duration::from_secs(5);
@@ -146,14 +149,14 @@ pub(super) fn write_bytes(path: &Path, bytes: &[u8]) -> Result<(), Error> {
         file.write_all(bytes)?;
         file.sync_data()?;
         fs::rename(&draft, path)?;
-        File::open(path.parent().unwrap_or(path))?.sync_all()
+        os::sync_folder(path.parent().unwrap_or(path))
     };
     write().map_err(failed(path))
 }
 
 /// Differs whenever a file has been written or replaced.
-pub(crate) type Stamp = Option<(u64, u64, i64, i64)>;
+pub(crate) type Stamp = Option<(u64, u64, i128)>;
 
 pub(super) fn stamp(path: &Path) -> Stamp {
-    fs::metadata(path).ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+    fs::metadata(path).ok().map(|file| (os::identity(&file), file.len(), os::changed_at(&file)))
 }

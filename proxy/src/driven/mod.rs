@@ -57,14 +57,18 @@ impl Host {
     /// To be called within a runtime of one thread, on which its runs are then driven.
     pub fn new(args: HostArgs, client: Client, key_file: Option<PathBuf>) -> Result<Self, String> {
         let home = Home::locate().map_err(|error| error.to_string())?;
-        let Servers { all, allowlist } =
-            args.servers.as_deref().map(Servers::read).transpose()?.unwrap_or_default();
+        let Servers { all, allowlist } = args
+            .servers
+            .as_deref()
+            .map(|path| Servers::read(path, &home))
+            .transpose()?
+            .unwrap_or_default();
         let journal = Arc::new(
             Journal::open(&home, journal::Options::default()).map_err(|error| error.to_string())?,
         );
         let identity =
             Identity { run: Arc::default(), agent: "worker".into(), server: String::new() };
-        let nobody = Arc::new(Authority::local(&home, PolicyFile::closed()?, &identity)?);
+        let nobody = Arc::new(Authority::local(&home, PolicyFile::closed()?, &identity));
         let mut lines = Vec::new();
         for server in all {
             let target = server.target.map_err(|why| format!("server `{}`: {why}", server.name))?;
@@ -104,6 +108,7 @@ impl Host {
             trust_key: self.args.trust_key.clone(),
             allowlist: self.allowlist.clone(),
             lease_id: Some(hold.lease_id.clone()),
+            client_id: None,
         };
         let identity =
             Identity { run: Arc::default(), agent: agent.into(), server: OWN_SERVER.into() };

@@ -57,6 +57,7 @@ impl GatedRun {
         }
         let names = public_names(
             &tools.iter().map(|tool| (&*tool.server, &*tool.own_name)).collect::<Vec<_>>(),
+            true,
         );
         tools.iter_mut().zip(names).for_each(|(tool, name)| tool.name = name);
         known.insert(Arc::new(Toolset { tools, trouble })).clone()

@@ -172,8 +172,7 @@ impl Session {
         if self.gate.derives_headers && method != Some(Method::CallTool) {
             cleared.headers = mirror::derive(message, &[]);
         }
-        let (purpose, new_text) = match method.filter(|method| self.gate.authority.governs(*method))
-        {
+        let (purpose, new_text) = match method.filter(|method| self.gate.governs(*method)) {
             Some(method) => {
                 let entry =
                     Entry { message, request: claim.request.as_ref(), arrival, peers, in_batch };
@@ -186,7 +185,7 @@ impl Session {
         state.has_history |= leaves_state(message);
         match (claim.request.take().and_then(|request| state.get(&request)), purpose) {
             (Some(pending), purpose) => {
-                pending.deadline = (!pending.request.open_ended)
+                pending.deadline = (!pending.request.open_ended && !self.gate.is_front())
                     .then(|| Instant::now() + self.gate.limits.call_timeout);
                 pending.purpose = purpose;
                 cleared.requests.push(pending.request.clone());

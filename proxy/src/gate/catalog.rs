@@ -87,7 +87,7 @@ impl Gate {
     /// Learns a page of tools, and returns the message without those that the client may not
     /// see, if there are any.
     pub(super) fn filter_list(&self, message: &Message<'_>, tools: Json<'_>) -> Option<Vec<u8>> {
-        let kept = self.learn(tools);
+        let kept = (!self.is_front()).then(|| self.learn(tools))?;
         if kept.len() == tools.items().count() {
             return None;
         }

@@ -85,6 +85,31 @@ impl Gate {
         Ruling::Refuse(decision)
     }
 
+    /// For a call that none of several servers could take.
+    pub(crate) fn refuse_unknown(
+        &self,
+        name: &str,
+        arguments: ferrule_engine::json::Json<'_>,
+        message: String,
+    ) -> Decision {
+        let name = ferrule_engine::text::prefix(name, crate::limits::MAX_NAME_BYTES);
+        let call = Call {
+            method: Method::CallTool,
+            server: self.server(),
+            name,
+            arguments,
+            resumes: None,
+        };
+        let decision = Decision::new(
+            Reason::NotAllowed,
+            message,
+            call.digest(),
+            self.authority.policy().hash(),
+        );
+        self.record_call(&call, &decision, None);
+        decision
+    }
+
     /// Records the outcome, and returns what of the result may go to the client.
     pub(super) fn settle(&self, ticket: Ticket, outcome: Outcome, ending: Ending<'_>) -> Release {
         let Ticket { permit, policy, approval, seq, started, .. } = ticket;
@@ -148,6 +173,7 @@ impl Gate {
             (call.method == Method::CallTool).then(|| self.definition(call.name)).flatten();
         let mut state = self.authority.state(policy);
         let mut situation = Situation {
+            recalled: None,
             now: ferrule_api::now(),
             agent: &self.identity.agent,
             run: &mut state.run,

@@ -49,6 +49,8 @@ impl Gate {
 
     /// The only client has left, so an approval from now on must start nothing.
     pub(crate) fn stop_holding(&self) {
-        *self.holds.0.lock() = Waiting { calls: HashMap::new(), closed: true };
+        self.with_members().for_each(|gate| {
+            *gate.holds.0.lock() = Waiting { calls: HashMap::new(), closed: true }
+        });
     }
 }

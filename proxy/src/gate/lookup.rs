@@ -29,8 +29,7 @@ impl Session {
             return Ok(catalog.get(tool));
         }
         let meta = call.field(Field::Meta).into_iter().flat_map(Json::members);
-        let meta =
-            write::object(meta.filter(|(key, _)| key.starts_with("io.modelcontextprotocol/")));
+        let meta = write::object(meta.filter(|(key, _)| key.starts_with(crate::mcp::meta::PREFIX)));
         let mut cursor = String::new();
         for _ in 0..MAX_PAGES {
             let page = self.fetch_page(&format!(r#"{{{cursor}"_meta":{meta}}}"#), peers).await;

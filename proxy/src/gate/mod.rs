@@ -35,6 +35,8 @@ use crate::{authority::Authority, journal::Journal, limits::Limits};
 pub(crate) struct Gate {
     pub(crate) limits: Limits,
     identity: Identity,
+    /// Set for the gate in front of several servers, which leaves every decision to theirs.
+    members: Option<Vec<Arc<Gate>>>,
     pub(crate) authority: Arc<Authority>,
     journal: Arc<Journal>,
     catalog: Catalog,
@@ -57,6 +59,7 @@ impl Gate {
     ) -> Self {
         let (catalog, holds, prompts, journal_failing, last_call) = Default::default();
         Self {
+            members: None,
             limits,
             identity,
             authority,
@@ -68,6 +71,26 @@ impl Gate {
             journal_failing,
             last_call,
         }
+    }
+
+    pub(crate) fn in_front_of(self, members: Vec<Arc<Self>>) -> Self {
+        Self { members: Some(members), ..self }
+    }
+
+    pub(crate) fn server(&self) -> &str {
+        &self.identity.server
+    }
+
+    fn is_front(&self) -> bool {
+        self.members.is_some()
+    }
+
+    fn governs(&self, method: ferrule_engine::Method) -> bool {
+        !self.is_front() && self.authority.governs(method)
+    }
+
+    fn with_members(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.members.iter().flatten().map(|gate| &**gate))
     }
 
     pub(crate) fn close(&self) {

@@ -80,7 +80,7 @@ impl Gate {
     /// Such a request is never held: a call waits on it already.
     fn refused_ask(&self, method: Method, request: Json<'_>) -> Option<Box<Decision>> {
         let policy = self.authority.policy();
-        if !method.is_from_server() || !self.authority.governs(method) {
+        if !method.is_from_server() || !self.governs(method) {
             return None;
         }
         // Without `_meta`, which differs from one repeat to the next.

@@ -30,7 +30,7 @@ impl Gate {
             if look % LOOKS_A_MINUTE == 0 {
                 self.authority.keep_baseline();
             }
-            self.follow_pins();
+            self.with_members().for_each(Self::follow_pins);
             let Some(reload) = reload else { continue };
             match &reload {
                 Reload::Loaded(policy) => note!("loaded the policy ({:.12})", policy.hash()),
@@ -41,7 +41,8 @@ impl Gate {
             let (policy_hash, loaded) =
                 (self.authority.policy().hash(), matches!(reload, Reload::Loaded(_)));
             self.append("policy", &PolicyRecord { identity: &self.identity, policy_hash, loaded });
-            self.reconsider_list();
+            self.with_members().for_each(Self::reconsider_list);
+            self.authority.keep_policy();
         }
     }
 }

@@ -10,7 +10,7 @@ use ferrule_engine::chain::{Link, VERSION};
 
 use serde::{Deserialize, Serialize};
 
-use ferrule_api::home::{private_file, private_folder};
+use ferrule_api::os::{private_file, private_folder};
 
 /// The checkpoint of the last record known to be on disk.
 pub(super) const HEAD: &str = "head.json";
@@ -140,7 +140,7 @@ impl Stream {
 
     /// Makes the names of the stream and of its files outlast a power cut.
     pub(super) fn sync_names(&self) -> io::Result<()> {
-        self.folder.ancestors().take(2).try_for_each(|folder| File::open(folder)?.sync_all())
+        self.folder.ancestors().take(2).try_for_each(ferrule_api::os::sync_folder)
     }
 }
 

@@ -23,7 +23,7 @@ use std::{
 };
 
 use ferrule_engine::chain::Unwritable;
-use rustix::fs::Access;
+
 use serde::Serialize;
 
 pub(crate) use self::outbox::{Destination, Outbox};
@@ -121,7 +121,7 @@ impl Journal {
         }
         let root = home.folder(FOLDER).map_err(Error::writing(home.path()))?;
         let usable = || -> io::Result<_> {
-            rustix::fs::access(&root, Access::READ_OK | Access::WRITE_OK | Access::EXEC_OK)?;
+            crate::platform::check_folder(&root)?;
             let stream_id = layout::new_stream_id()?;
             let writer =
                 Arc::new(Mutex::new(Writer::new(root.clone(), &stream_id, options, destination)));

@@ -13,7 +13,7 @@ use super::{
     layout::{LOCK, PRUNED, Segment, Stream, if_present},
     outbox,
 };
-use ferrule_api::home::private_file;
+use ferrule_api::os::private_file;
 
 /// What a stream's two checkpoints may take.
 const CHECKPOINT_BYTES: u64 = 256;

@@ -3,7 +3,6 @@
 use std::{
     fs::{self, File},
     io, mem,
-    os::unix::fs::{FileExt, MetadataExt},
     path::PathBuf,
     sync::Arc,
 };
@@ -13,7 +12,7 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use super::{CLOSING, Destination, Error, Fsync, Options, clock::TimeText, layout::Stream, prune};
-use ferrule_api::home::private_file;
+use ferrule_api::os::{self, private_file};
 
 const LARGEST_SEGMENT: u64 = 16 << 20;
 /// A buffer that one large record has grown past this is given back.
@@ -102,7 +101,7 @@ impl Writer {
         let segment = self.segment.as_mut().ok_or(Error::Closed)?;
         let envelope = Envelope { stream: &self.stream.id, time: self.time.of(now), kind };
         let head = self.head.write_next(envelope, body, &mut self.line)?;
-        if let Err(cause) = segment.file.write_all_at(&self.line, segment.length) {
+        if let Err(cause) = os::write_at(&segment.file, &self.line, segment.length) {
             segment.take_back();
             return Err(Error::Write { path: segment.path.clone(), cause });
         }
@@ -192,7 +191,7 @@ impl OpenSegment {
     fn create(stream: &Stream, first_seq: u64) -> Result<Self, Error> {
         let path = stream.segment(first_seq).path;
         let file = private_file().create_new(true).open(&path).map_err(Error::writing(&path))?;
-        let inode = file.metadata().map_err(Error::writing(&path))?.ino();
+        let inode = os::identity(&file.metadata().map_err(Error::writing(&path))?);
         let file = Arc::new(file);
         Ok(Self { file, path, inode, first_seq, length: 0, ragged: false, checked_millisecond: 0 })
     }
@@ -209,7 +208,9 @@ impl OpenSegment {
         }
         if self.checked_millisecond != now.as_millisecond() {
             let found = fs::metadata(&self.path);
-            if !found.is_ok_and(|found| (found.ino(), found.len()) == (self.inode, self.length)) {
+            if !found
+                .is_ok_and(|found| (os::identity(&found), found.len()) == (self.inode, self.length))
+            {
                 return Err(Error::Disturbed(self.path.clone()));
             }
             self.checked_millisecond = now.as_millisecond();

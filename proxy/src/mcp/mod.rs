@@ -14,6 +14,11 @@ pub(crate) use id::Id;
 pub(crate) use message::{Field, Frame, Message, Sender};
 pub(crate) use skim::{Skim, Skimmer};
 
+/// Oldest first. All but the last have a handshake.
+pub(crate) const REVISIONS: [&str; 5] = ["2024-11-05", "2025-03-26", "2025-06-18", LEGACY, MODERN];
+pub(crate) const LEGACY: &str = "2025-11-25";
+pub(crate) const MODERN: &str = "2026-07-28";
+
 pub(crate) mod method {
     use ferrule_engine::Method;
 
@@ -33,12 +38,14 @@ pub(crate) mod method {
     pub(crate) const TASK_GET: &str = "tasks/get";
     pub(crate) const TASK_NEWS: &str = "notifications/tasks";
     pub(crate) const TASK_RESULT: &str = "tasks/result";
+    pub(crate) const DISCOVER: &str = "server/discover";
     pub(crate) const PING: &str = "ping";
     /// The error code for one that a peer does not have.
     pub(crate) const NOT_FOUND: &str = "-32601";
 }
 
 pub(crate) mod meta {
+    pub(crate) const PREFIX: &str = "io.modelcontextprotocol/";
     pub(crate) const VERSION: &str = "io.modelcontextprotocol/protocolVersion";
     pub(crate) const CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
     pub(crate) const CLIENT: &str = "io.modelcontextprotocol/clientInfo";

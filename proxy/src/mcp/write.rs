@@ -7,7 +7,7 @@ use ferrule_engine::{
     Decision,
     json::{Json, quote},
 };
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{Id, method};
 
@@ -27,8 +27,12 @@ pub(crate) fn cancellation(id: &Id, reason: &str) -> Bytes {
     notification(method::CANCELLED, &params)
 }
 
-pub(crate) fn result(id: &Id, result: &Value) -> Bytes {
+pub(crate) fn result(id: &Id, result: &(impl std::fmt::Display + ?Sized)) -> Bytes {
     format!(r#"{{"jsonrpc":"2.0","id":{},"result":{result}}}"#, id.to_json()).into()
+}
+
+pub(crate) fn error(id: &Id, error: &(impl std::fmt::Display + ?Sized)) -> Bytes {
+    format!(r#"{{"jsonrpc":"2.0","id":{},"error":{error}}}"#, id.to_json()).into()
 }
 
 /// `tools` is an array.
@@ -49,8 +53,7 @@ pub(crate) fn no_such_method(id: &Id) -> Bytes {
 pub(crate) fn refusal(id: &Id, is_tool_call: bool, decision: &Decision, modern: bool) -> Bytes {
     let about = json!({"dev.ferrule/decision": decision});
     if !is_tool_call {
-        let error = json!({"code": REFUSED, "message": decision.message, "data": about});
-        return format!(r#"{{"jsonrpc":"2.0","id":{},"error":{error}}}"#, id.to_json()).into();
+        return error(id, &json!({"code": REFUSED, "message": decision.message, "data": about}));
     }
     let mut refusal = json!({"content": [{"type": "text", "text": decision.message}], "isError": true, "_meta": about});
     if let Some(refusal) = refusal.as_object_mut().filter(|_| modern) {

@@ -1,22 +1,17 @@
-//! All that depends on the operating system. So far that is Unix, with extras on Linux.
+//! All that the proxy does with processes, which depends on the operating system.
 
-mod keeper;
-mod process;
-mod streams;
+mod client;
+mod command;
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
 
-pub use keeper::keep_child_if_asked;
-pub(crate) use process::{Process, ServerCommand};
-pub(crate) use streams::{stdin, stdin_hung_up, stdout};
-
-pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
-/// Each of a worker's runs has a journal and some connections open, and the usual soft limit is 1,024.
-pub fn allow_many_files() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    const ENOUGH: u64 = 65_536;
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = current.map(|current| current.max(maximum.unwrap_or(ENOUGH).min(ENOUGH)));
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: wanted, maximum });
-}
+pub(crate) use client::ClientProcess;
+pub(crate) use command::ServerCommand;
+pub(crate) use system::{Process, check_folder, stdin, stdin_hung_up, stdout};
+pub use system::{allow_many_files, host_name, keep_child_if_asked};
+#[cfg(unix)]
+use unix as system;
+#[cfg(windows)]
+use windows as system;

@@ -32,6 +32,24 @@ pub(super) struct Entry {
     #[serde(deserialize_with = "texts", alias = "http_headers")]
     pub(super) headers: BTreeMap<String, String>,
     pub(super) ca_file: Option<String>,
+    /// These two name variables, as Codex does.
+    pub(super) bearer_token_env_var: Option<String>,
+    pub(super) env_http_headers: BTreeMap<String, String>,
+    pub(super) oauth: Oauth,
+}
+
+/// Client credentials. Clients keep their own sign-in's settings under the same key, with no `token_url`.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Oauth {
+    pub(super) token_url: Option<String>,
+    #[serde(alias = "clientId")]
+    pub(super) client_id: Option<String>,
+    #[serde(alias = "clientSecret")]
+    pub(super) client_secret: Option<String>,
+    pub(super) scope: Option<String>,
+    pub(super) resource: Option<String>,
+    pub(super) secret_in_body: bool,
 }
 
 /// A list of entries with names, or a map from names, in the order written.
@@ -82,7 +100,11 @@ fn text<E: Error>(value: Value) -> Result<String, E> {
 }
 
 fn words<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
-    Option::<Vec<Value>>::deserialize(deserializer)?.into_iter().flatten().map(text).collect()
+    ferrule_engine::document::List::<Value>::deserialize(deserializer)?
+        .0
+        .into_iter()
+        .map(text)
+        .collect()
 }
 
 fn texts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<String, String>, D::Error> {

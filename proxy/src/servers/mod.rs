@@ -3,6 +3,7 @@
 mod file;
 mod names;
 mod placeholders;
+mod probe;
 
 use std::{
     ffi::OsString,
@@ -15,31 +16,32 @@ use file::{Entry, File};
 use http::{HeaderMap, HeaderName};
 pub(crate) use names::public_names;
 use placeholders::fill;
+pub use probe::Probed;
 use serde_json::{Value, json};
 
 use crate::{
-    args,
+    Home, args,
     platform::ServerCommand,
-    transport::{Target, upstream::Upstream},
+    transport::{Target, oauth::Grant, upstream::Upstream},
 };
 
 const MAX_SERVERS: usize = 128;
 
 #[derive(Default)]
-pub(crate) struct Servers {
-    pub(crate) all: Vec<Server>,
+pub struct Servers {
+    pub all: Vec<Server>,
     /// The file's `allowlist`, as a policy that narrows any other.
     pub(crate) allowlist: Option<String>,
 }
 
-pub(crate) struct Server {
-    pub(crate) name: String,
+pub struct Server {
+    pub name: String,
     /// Or why it cannot be started, which does not keep the others from it.
     pub(crate) target: Result<Target, String>,
 }
 
 impl Servers {
-    pub(crate) fn read(path: &Path) -> Result<Self, String> {
+    pub fn read(path: &Path, home: &Home) -> Result<Self, String> {
         let shown = path.display();
         let bytes = ferrule_api::document_bytes(path)
             .map_err(|error| format!("cannot read the servers {shown}: {error}"))?;
@@ -63,7 +65,7 @@ impl Servers {
                 () if all.iter().any(|server| server.name == name) => "two servers have this name",
                 () if all.len() == MAX_SERVERS => "a file has at most 128 servers",
                 () => {
-                    all.push(Server { target: target(&entry), name });
+                    all.push(Server { target: target(&entry, home), name });
                     continue;
                 }
             };
@@ -73,6 +75,33 @@ impl Servers {
     }
 }
 
+impl Server {
+    /// From one entry of such a file.
+    pub fn of_entry(name: &str, entry: &Value, home: &Home) -> Self {
+        let entry = serde::Deserialize::deserialize(entry)
+            .map_err(|why| ferrule_engine::redact::text(&why.to_string()).into_owned());
+        Self { name: name.into(), target: entry.and_then(|entry| target(&entry, home)) }
+    }
+
+    pub fn url(&self) -> Result<&http::Uri, String> {
+        match self.target.as_ref()? {
+            Target::Url(upstream) => Ok(&upstream.url),
+            _ => Err("it is a command, and takes its credentials from its `env`".into()),
+        }
+    }
+}
+
+fn oauth_client(oauth: &file::Oauth) -> Result<Option<Grant>, String> {
+    let filled = |text: &Option<String>| text.as_deref().map(fill).transpose();
+    let Some(token_url) = filled(&oauth.token_url)? else { return Ok(None) };
+    let (id, secret) = filled(&oauth.client_id)?
+        .zip(filled(&oauth.client_secret)?)
+        .ok_or("its `oauth` needs `client_id` and `client_secret`")?;
+    let mut grant = Grant::of_client(token_url, id, secret, filled(&oauth.scope)?);
+    (grant.resource, grant.posts_secret) = (filled(&oauth.resource)?, oauth.secret_in_body);
+    Ok(Some(grant))
+}
+
 fn as_policy(allowlist: &Value) -> Result<String, String> {
     let own_tools = [format!("{OWN_SERVER}/{}", ferrule_engine::DELEGATE)];
     let policy = json!({"allowlist": allowlist, "allowed_tools": own_tools, "models": ["*"], "hosted_tools": ["*"]}).to_string();
@@ -80,7 +109,7 @@ fn as_policy(allowlist: &Value) -> Result<String, String> {
     compiled.map(|_| policy).map_err(|problem| format!("in `allowlist`: {}", problem.message))
 }
 
-fn target(entry: &Entry) -> Result<Target, String> {
+fn target(entry: &Entry, home: &Home) -> Result<Target, String> {
     match (&entry.command, &entry.url) {
         (Some(command), None) => {
             let words =
@@ -91,9 +120,9 @@ fn target(entry: &Entry) -> Result<Target, String> {
                 .map(|(name, value)| Ok((name.clone(), fill(value)?)))
                 .collect::<Result<_, String>>()?;
             let folder = entry.cwd.as_deref().map(fill).transpose()?.map(PathBuf::from);
-            Ok(Target::Command(Arc::new(ServerCommand::listed(
+            Ok(Target::Command(Arc::new(ServerCommand::new(
                 words.collect::<Result<_, _>>()?,
-                environment,
+                Some(environment),
                 folder,
             )?)))
         }
@@ -104,12 +133,27 @@ fn target(entry: &Entry) -> Result<Target, String> {
                     .map_err(|_| format!("`{}` is not a header's name", text::visible(name)))?;
                 args::secret_header(name, &fill(value)?)
             };
-            let headers: HeaderMap = entry.headers.iter().map(header).collect::<Result<_, _>>()?;
+            let mut written = entry.headers.clone();
+            written.extend(
+                entry
+                    .env_http_headers
+                    .iter()
+                    .map(|(name, variable)| (name.clone(), format!("${{{variable}}}"))),
+            );
+            written.extend(
+                entry
+                    .bearer_token_env_var
+                    .iter()
+                    .map(|variable| ("authorization".into(), format!("Bearer ${{{variable}}}"))),
+            );
+            let headers: HeaderMap = written.iter().map(header).collect::<Result<_, _>>()?;
             let ca_file = entry.ca_file.as_deref().map(fill).transpose()?.map(PathBuf::from);
-            Ok(Target::Url(Arc::new(Upstream::new(
+            Ok(Target::Url(Arc::new(Upstream::of_server(
+                home,
                 args::upstream_url("`url`", &fill(url)?)?,
                 ca_file.as_deref(),
                 headers,
+                oauth_client(&entry.oauth)?,
             )?)))
         }
         _ => Err("it needs either `command` or `url`".into()),

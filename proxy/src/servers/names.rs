@@ -9,7 +9,8 @@ const HASH_DIGITS: usize = 8;
 
 /// For each `(server, tool)`. A name that only one server has stays as it is, if it can; the others
 /// become `server__tool`. Neither depends on the order of the servers.
-pub(crate) fn public_names(tools: &[(&str, &str)]) -> Vec<String> {
+/// A model's API is `strict` about any name; an MCP client takes what a server gives.
+pub(crate) fn public_names(tools: &[(&str, &str)], strict: bool) -> Vec<String> {
     let is_usable =
         |name: &str| (1..=MAX_BYTES).contains(&name.len()) && name.bytes().all(is_plain);
     let mut names: Vec<String> = tools.iter().map(|(_, tool)| (*tool).into()).collect();
@@ -17,7 +18,7 @@ pub(crate) fn public_names(tools: &[(&str, &str)]) -> Vec<String> {
         let mut counts = HashMap::<String, usize>::new();
         names.iter().for_each(|name| *counts.entry(name.clone()).or_default() += 1);
         for (name, (server, tool)) in names.iter_mut().zip(tools) {
-            if counts.get(name) != Some(&1) || !is_usable(name) {
+            if counts.get(name) != Some(&1) || ((strict || name != tool) && !is_usable(name)) {
                 *name = prefixed(server, tool, with_hash);
             }
         }
@@ -53,11 +54,11 @@ mod tests {
             ("b", &long),
             ("c", "a__read"),
         ];
-        let names = public_names(&tools);
+        let names = public_names(&tools, true);
         assert_eq!(names[1..4], ["b__read", "write", "my_docs__get_page"]);
         assert_eq!(names.iter().collect::<std::collections::HashSet<_>>().len(), tools.len());
         assert!(names.iter().all(|name| name.len() <= MAX_BYTES));
         let backwards: Vec<_> = tools.into_iter().rev().collect();
-        assert!(public_names(&backwards).into_iter().rev().eq(names));
+        assert!(public_names(&backwards, true).into_iter().rev().eq(names));
     }
 }

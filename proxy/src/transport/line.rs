@@ -3,7 +3,7 @@
 
 use std::{
     sync::{
-        Arc, Weak,
+        Arc, OnceLock, Weak,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
@@ -23,24 +23,48 @@ use super::{
 };
 use crate::{
     gate::{Admission, Arrival, Cleared, Gate, Outcome, OwnAnswer, Request, Session},
-    mcp::{Fault, Field, Frame, Id, Message, Sender, meta, method, write},
+    mcp::{Fault, Field, Frame, Id, LEGACY, MODERN, Message, Sender, meta, method, write},
 };
 
-const LEGACY: &str = "2025-11-25";
-const MODERN: &str = "2026-07-28";
 /// A launcher may have to download the server first.
 const START_WAIT: Duration = Duration::from_secs(60);
 const LIST_KEPT: Duration = Duration::from_secs(60);
 const FAILURE_KEPT: Duration = Duration::from_secs(2);
+/// A legacy server may never answer a request that it does not know.
+const DISCOVERY_WAIT: Duration = Duration::from_secs(5);
 const MAX_PAGES: usize = 100;
 
 pub(crate) struct Line {
     pub(crate) is_http: bool,
-    wire: Arc<Wire>,
-    is_modern: OnceCell<bool>,
+    pub(super) wire: Arc<Wire>,
+    pub(super) guest: OnceLock<Guest>,
+    greeted: OnceCell<Greeted>,
     listed: Mutex<Option<Listed>>,
     /// Rises whenever the server's tools may have changed.
     changes: AtomicU64,
+}
+
+/// The client that the proxy speaks for, if there is one.
+#[derive(Clone)]
+pub(super) struct Guest {
+    pub(super) revision: &'static str,
+    pub(super) capabilities: serde_json::Value,
+}
+
+pub(crate) struct Greeted {
+    pub(crate) revision: String,
+    /// The result of `initialize` or `server/discover`.
+    pub(super) about: serde_json::Value,
+}
+
+impl Greeted {
+    pub(super) fn is_modern(&self) -> bool {
+        self.revision == MODERN
+    }
+
+    pub(super) fn offers(&self, capability: &str) -> bool {
+        self.about.get("capabilities").and_then(|all| all.get(capability)).is_some()
+    }
 }
 
 struct Listed {
@@ -50,7 +74,7 @@ struct Listed {
 }
 
 /// Tells the server when nobody waits for a request any more.
-struct Open<'a>(&'a Arc<Wire>, Vec<Request>);
+pub(super) struct Open<'a>(pub(super) &'a Arc<Wire>, pub(super) Vec<Request>);
 
 impl Drop for Open<'_> {
     fn drop(&mut self) {
@@ -66,17 +90,29 @@ impl Drop for Open<'_> {
 impl Line {
     /// `gate` stands for no run. The server is started when it is first needed.
     pub(crate) fn open(gate: Arc<Gate>, target: &Target) -> Arc<Self> {
-        let (wire, outbound) = Wire::open(gate, target);
-        let (is_modern, listed, changes) = Default::default();
-        let line = Arc::new(Self {
-            is_http: matches!(target, Target::Url(_)),
-            wire,
-            is_modern,
-            listed,
-            changes,
-        });
+        let (line, outbound) = Self::connect(gate, target);
         tokio::spawn(listen(Arc::downgrade(&line), outbound));
         line
+    }
+
+    /// The caller takes what the server says unasked.
+    pub(super) fn connect(
+        gate: Arc<Gate>,
+        target: &Target,
+    ) -> (Arc<Self>, mpsc::Receiver<Outbound>) {
+        let (wire, outbound) = Wire::open(gate, target);
+        let (guest, greeted, listed, changes) = Default::default();
+        (
+            Arc::new(Self {
+                is_http: matches!(target, Target::Url(_)),
+                wire,
+                guest,
+                greeted,
+                listed,
+                changes,
+            }),
+            outbound,
+        )
     }
 
     pub(crate) fn changes(&self) -> u64 {
@@ -85,41 +121,69 @@ impl Line {
 
     /// Params for this server, from the members of an object without its braces.
     pub(crate) async fn params(&self, members: &str) -> Result<String, Fault> {
+        Ok(params(members, self.greeted().await?.is_modern()))
+    }
+
+    pub(crate) async fn greeted(&self) -> Result<&Greeted, Fault> {
         let greet = async || {
             timeout(START_WAIT, self.greet()).await.map_err(|_| {
                 Fault::unreachable(format!("it did not answer within {START_WAIT:?} of its start"))
             })?
         };
-        Ok(params(members, *self.is_modern.get_or_try_init(greet).await?))
+        self.greeted.get_or_try_init(greet).await
     }
 
-    /// Returns whether the server is modern. The handshake comes first, since some legacy servers
-    /// die of, or never answer, a request that precedes it.
-    async fn greet(&self) -> Result<bool, Fault> {
-        let session = self.wire.session();
-        session.assume_greeting(Some(
-            json!({"protocolVersion": LEGACY, "capabilities": {}, "clientInfo": client()})
-                .to_string(),
-        ));
+    pub(super) fn is_modern(&self) -> bool {
+        self.greeted.get().is_some_and(Greeted::is_modern)
+    }
+
+    /// The handshake comes first, since some legacy servers die of a request that precedes it; but
+    /// not for a modern client, which only a modern server can ask for input.
+    async fn greet(&self) -> Result<Greeted, Fault> {
+        let (session, guest) = (self.wire.session(), self.guest.get());
+        session.assume_greeting(None);
+        let legacy_guest = guest.filter(|guest| guest.revision != MODERN);
+        if guest.is_some()
+            && legacy_guest.is_none()
+            && let Ok(Ok(greeted)) = timeout(DISCOVERY_WAIT, self.discover()).await
+        {
+            return Ok(greeted);
+        }
+        let (revision, capabilities) = legacy_guest
+            .map_or((LEGACY, json!({})), |guest| (guest.revision, guest.capabilities.clone()));
+        session.assume_greeting(Some(json!({"protocolVersion": revision, "capabilities": capabilities, "clientInfo": client()}).to_string()));
         let (initialize, answer, initialized) = session
             .greet_again()
             .ok_or_else(|| Fault::unreachable("it has too many open requests"))?;
-        let refusal = match self.exchange(initialize, answer).await.and_then(|answer| {
-            result_of(&answer, |result| result.text(Field::ProtocolVersion).map(String::from))
-        }) {
-            Ok(revision) => {
-                session.agree_on(revision);
+        let refusal = match self
+            .exchange(initialize, answer)
+            .await
+            .and_then(|answer| result_of(&answer, as_value))
+        {
+            Ok(about) => {
+                let agreed = about
+                    .get("protocolVersion")
+                    .and_then(|revision| revision.as_str())
+                    .filter(|revision| *revision != MODERN)
+                    .unwrap_or(revision)
+                    .to_owned();
+                session.agree_on(Some(agreed.clone()));
                 self.wire.send(initialized).await;
-                return Ok(false);
+                return Ok(Greeted { revision: agreed, about });
             }
             Err(refusal) => refusal,
         };
         session.assume_greeting(None);
-        let discovered = self
-            .ask("server/discover", &params("", true))
-            .await
-            .and_then(|answer| result_of(&answer, |_| true));
-        discovered.map_err(|_| Fault::unreachable(refusal.cause()))
+        self.discover().await.map_err(|_| Fault::unreachable(refusal.cause()))
+    }
+
+    async fn discover(&self) -> Result<Greeted, Fault> {
+        let about = result_of(&self.ask(method::DISCOVER, &params("", true)).await?, as_value)?;
+        let revisions = about.get("supportedVersions").and_then(|all| all.as_array());
+        let speaks_it = revisions.is_some_and(|all| all.iter().any(|revision| revision == MODERN));
+        speaks_it
+            .then(|| Greeted { revision: MODERN.into(), about })
+            .ok_or_else(|| Fault::unreachable("it speaks no revision that Ferrule does"))
     }
 
     /// All pages of its list, as one array.
@@ -131,7 +195,7 @@ impl Line {
         {
             return known.tools.clone();
         }
-        let (mut changes, tools) = (self.changes(), self.list().await);
+        let (mut changes, tools) = (self.changes(), self.list(method::LIST_TOOLS, "tools").await);
         if listed.as_ref().is_some_and(|known| known.tools != tools) {
             self.changes.fetch_add(1, Relaxed);
             changes += 1;
@@ -140,13 +204,15 @@ impl Line {
         listed.insert(Listed { tools, changes, until }).tools.clone()
     }
 
-    async fn list(&self) -> Result<Bytes, Fault> {
+    /// The items under `key` in all pages, as one array.
+    pub(super) async fn list(&self, name: &str, key: &str) -> Result<Bytes, Fault> {
         let (mut tools, mut cursor) = (Vec::<String>::new(), String::new());
         for _ in 0..MAX_PAGES {
-            let page = self.ask(method::LIST_TOOLS, &self.params(&cursor).await?).await?;
+            let page = self.ask(name, &self.params(&cursor).await?).await?;
             let next = result_of(&page, |page| {
                 tools.extend(
-                    page.field(Field::Tools)
+                    page.payload
+                        .and_then(|result| result.get(key))
                         .into_iter()
                         .flat_map(Json::items)
                         .map(|tool| tool.text().to_owned()),
@@ -200,7 +266,11 @@ impl Line {
     }
 }
 
-fn client() -> serde_json::Value {
+fn as_value(result: &Message<'_>) -> serde_json::Value {
+    result.payload.and_then(|result| serde_json::from_str(result.text()).ok()).unwrap_or_default()
+}
+
+pub(super) fn client() -> serde_json::Value {
     json!({"name": "ferrule", "version": env!("CARGO_PKG_VERSION")})
 }
 
@@ -240,10 +310,13 @@ async fn listen(line: Weak<Line>, mut outbound: mpsc::Receiver<Outbound>) {
     }
 }
 
-async fn reply(wire: Arc<Wire>, id: Id, is_ping: bool) {
-    let answer = if is_ping { write::result(&id, &json!({})) } else { write::no_such_method(&id) };
-    if let Admission::Forward(cleared) = wire.session().admit(answer, Arrival::Stdio, &*wire).await
-    {
+pub(super) async fn reply(wire: Arc<Wire>, id: Id, is_ping: bool) {
+    tell(&wire, if is_ping { write::result(&id, "{}") } else { write::no_such_method(&id) }).await;
+}
+
+/// Sends a response or a notification through the wire's gate.
+pub(super) async fn tell(wire: &Wire, message: Bytes) {
+    if let Admission::Forward(cleared) = wire.session().admit(message, Arrival::Stdio, wire).await {
         let _ = timeout(START_WAIT, wire.send(cleared)).await;
     }
 }

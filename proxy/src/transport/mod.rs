@@ -1,7 +1,8 @@
 //! How frames reach the gate and leave it.
 //!
 //! A [`wire::Wire`] joins one session of the gate to a server that it can treat as a two-way
-//! channel: a child process, or an HTTP server behind a [`bridge`]. The stdio front has one wire
+//! channel: a child process, an HTTP server behind a [`bridge`], or a [`merge`] of several.
+//! The stdio front has one wire
 //! and a listener has one for each client. Only HTTP to HTTP has none: there the listener relays
 //! each exchange, with its status and headers.
 
@@ -10,6 +11,8 @@ mod child;
 pub(crate) mod line;
 mod lines;
 pub(crate) mod listener;
+mod merge;
+pub(crate) mod oauth;
 mod pool;
 mod sse;
 pub(crate) mod stdio;
@@ -17,7 +20,7 @@ pub(crate) mod upstream;
 mod wire;
 
 use bytes::Bytes;
-pub(crate) use wire::Target;
+pub(crate) use wire::{Source, Target};
 
 use crate::mcp::Skim;
 

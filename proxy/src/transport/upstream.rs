@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{
     Received,
+    oauth::{Grant, Tokens},
     pool::{Pool, root_cause},
     sse,
 };
@@ -31,6 +32,7 @@ pub(crate) struct Upstream {
     pool: Pool,
     /// `Host`, and credentials, which the client never sees.
     own_headers: HeaderMap,
+    tokens: Option<Tokens>,
 }
 
 impl Upstream {
@@ -42,7 +44,27 @@ impl Upstream {
         let connector = ferrule_api::http::connector(url.scheme_str() == Some("https"), ca_file)?;
         let host = url.authority().and_then(|authority| authority.as_str().parse().ok());
         own_headers.entry(header::HOST).or_insert(host.ok_or("--upstream names no host")?);
-        Ok(Self { pool: Pool::new(url.clone(), connector), url, own_headers })
+        Ok(Self { pool: Pool::new(url.clone(), connector), url, own_headers, tokens: None })
+    }
+
+    /// An MCP server's. Unless it is given an `Authorization` header, it gets tokens.
+    pub(crate) fn of_server(
+        home: &crate::Home,
+        url: Uri,
+        ca_file: Option<&Path>,
+        headers: HeaderMap,
+        client: Option<Grant>,
+    ) -> Result<Self, String> {
+        let tokens = match (headers.contains_key(header::AUTHORIZATION), client) {
+            (true, Some(_)) => {
+                return Err(
+                    "give either an Authorization header or an OAuth client, not both".into()
+                );
+            }
+            (true, None) => None,
+            (false, client) => Some(Tokens::new(home, &url, client, ca_file)?),
+        };
+        Ok(Self { tokens, ..Self::new(url, ca_file, headers)? })
     }
 
     /// `headers` is called again for a redirect, so that the usual request copies none.
@@ -81,16 +103,33 @@ impl Upstream {
         body: Bytes,
     ) -> Result<Response<Incoming>, Fault> {
         let mut path = url.path_and_query().cloned();
-        for _ in 0..=MAX_REDIRECTS {
+        let (mut token, mut may_renew) = (None, true);
+        if let Some(tokens) = &self.tokens {
+            token = tokens.header(None).await?;
+        }
+        let mut redirects = 0;
+        while redirects <= MAX_REDIRECTS {
             let mut request = Request::new(Full::new(body.clone()));
             *request.method_mut() = method.clone();
-            *request.uri_mut() = path.map(Uri::from).unwrap_or_default();
+            *request.uri_mut() = path.clone().map(Uri::from).unwrap_or_default();
             *request.headers_mut() = headers();
             for (name, value) in &self.own_headers {
                 request.headers_mut().insert(name, value.clone());
             }
+            request.headers_mut().extend(token.clone().map(|token| (header::AUTHORIZATION, token)));
             let response = self.pool.send(request).await?;
             let status = response.status();
+            // A request that is turned away at the door has not run.
+            if status == StatusCode::UNAUTHORIZED
+                && let Some(tokens) = &self.tokens
+                && std::mem::take(&mut may_renew)
+            {
+                let renewed = Box::pin(tokens.header(Some(token.as_ref()))).await?;
+                if std::mem::replace(&mut token, renewed) != token {
+                    continue;
+                }
+            }
+            redirects += 1;
             if !status.is_redirection() {
                 return Ok(response);
             }

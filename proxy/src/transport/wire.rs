@@ -8,7 +8,7 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-use super::{Received, bridge::Bridge, child::Child, upstream::Upstream};
+use super::{Received, bridge::Bridge, child::Child, merge::Merge, upstream::Upstream};
 use crate::{
     gate::{Cleared, Delivery, Gate, Inbound, Peers, Request, Session},
     log::{self, note},
@@ -25,6 +25,14 @@ pub(super) const QUEUE: usize = 4;
 pub(crate) enum Target {
     Command(Arc<ServerCommand>),
     Url(Arc<Upstream>),
+    Several(Arc<[Source]>),
+}
+
+/// One of several servers, with its own gate.
+pub(crate) struct Source {
+    pub(crate) gate: Arc<Gate>,
+    /// Or why it cannot be started.
+    pub(crate) target: Result<Target, String>,
 }
 
 pub(super) enum Outbound {
@@ -41,6 +49,7 @@ pub(super) struct Wire {
 enum Link {
     Child(Child),
     Bridge(Arc<Bridge>),
+    Merge(Arc<Merge>),
 }
 
 impl Wire {
@@ -51,6 +60,7 @@ impl Wire {
         let link = match target {
             Target::Command(command) => Link::Child(Child::new(command.clone(), inlet.clone())),
             Target::Url(upstream) => Link::Bridge(Bridge::new(upstream.clone(), inlet.clone())),
+            Target::Several(sources) => Link::Merge(Merge::new(sources, inlet.clone())),
         };
         let wire = Arc::new(Self { inlet, link });
         tokio::spawn(attend(Arc::downgrade(&wire), wire.inlet.session.clone()));
@@ -65,7 +75,7 @@ impl Wire {
     pub(super) async fn start(&self) -> Result<(), Fault> {
         match &self.link {
             Link::Child(child) => child.input().await.map(drop),
-            Link::Bridge(_) => Ok(()),
+            Link::Bridge(_) | Link::Merge(_) => Ok(()),
         }
     }
 
@@ -73,13 +83,16 @@ impl Wire {
         match &self.link {
             Link::Child(child) => child.send(cleared).await,
             Link::Bridge(bridge) => bridge.send(cleared).await,
+            Link::Merge(merge) => merge.send(cleared),
         }
     }
 
     /// Lets the server process go until the next frame needs it.
     pub(super) fn rest(&self) {
-        if let Link::Child(child) = &self.link {
-            child.rest();
+        match &self.link {
+            Link::Child(child) => child.rest(),
+            Link::Merge(merge) => merge.rest(),
+            Link::Bridge(_) => {}
         }
     }
 
@@ -93,6 +106,10 @@ impl Wire {
             Link::Child(child) => child.stop(grace).await,
             Link::Bridge(bridge) => {
                 bridge.stop(grace).await;
+                None
+            }
+            Link::Merge(merge) => {
+                merge.stop(grace).await;
                 None
             }
         }

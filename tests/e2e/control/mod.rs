@@ -7,6 +7,7 @@ mod audit;
 mod budgets;
 mod bundles;
 mod commands;
+mod replay;
 mod replicas;
 mod shipping;
 mod upgrade;

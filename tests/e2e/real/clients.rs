@@ -211,7 +211,7 @@ fn the_ready_policies_name_exactly_the_tools_of_their_servers() {
 }
 
 /// Its path, and a way to run git in it.
-fn new_repository(home: &Home) -> (String, impl Fn(&[&str]) -> String) {
+pub(super) fn new_repository(home: &Home) -> (String, impl Fn(&[&str]) -> String) {
     let repo = home.path("repo");
     fs::create_dir(&repo).unwrap();
     let path = repo.display().to_string();

@@ -2,4 +2,6 @@
 
 mod clients;
 mod conformance;
+mod oauth;
 mod servers;
+mod whole_way;

@@ -16,6 +16,7 @@ pub(crate) struct Client {
     link: Link,
     pub(crate) session: Option<String>,
     pub(crate) token: Option<String>,
+    pub(crate) path: &'static str,
     /// What `initialize` declares.
     pub(crate) capabilities: &'static str,
     inbox: Receiver<String>,
@@ -47,7 +48,15 @@ impl Client {
                 Link::Stdio(proxy.process.child.stdin.take())
             }
         };
-        Self { route, link, session: None, token: None, capabilities: r#"{"sampling":{}}"#, inbox }
+        Self {
+            route,
+            link,
+            session: None,
+            token: None,
+            path: "/mcp",
+            capabilities: r#"{"sampling":{}}"#,
+            inbox,
+        }
     }
 
     pub(crate) fn initialize_request(&self) -> String {
@@ -96,9 +105,10 @@ impl Client {
     }
 
     pub(crate) fn bare_head(&self, method: &str) -> Head {
-        let mut head = Head { line: format!("{method} /mcp HTTP/1.1"), headers: Vec::new() }
-            .plus("host", &self.address().to_string())
-            .plus("accept", "application/json, text/event-stream");
+        let mut head =
+            Head { line: format!("{method} {} HTTP/1.1", self.path), headers: Vec::new() }
+                .plus("host", &self.address().to_string())
+                .plus("accept", "application/json, text/event-stream");
         if self.route.revision >= "2025-06-18" {
             head = head.plus("mcp-protocol-version", self.route.revision);
         }

@@ -1,8 +1,6 @@
 //! Requests for approval. There is one file for each exact call of an agent, so a repeat finds the
 //! same request, from any proxy and after a restart.
 
-mod seal;
-
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -68,7 +66,13 @@ impl Inbox {
     /// All of the call's arguments, with credentials masked. They are kept only until the verdict.
     pub fn arguments(&self, approval: &Approval) -> Result<Option<Box<RawValue>>, Error> {
         match approval.status {
-            Status::Pending => seal::open(&self.0, &self.sealed_path(approval)),
+            Status::Pending => {
+                let path = self.sealed_path(approval);
+                let read = |plain: Vec<u8>| {
+                    serde_json::from_slice(&plain).map_err(|why| store::damaged(&path, why))
+                };
+                super::sealed::open(&self.0, &path)?.map(read).transpose()
+            }
             _ => Ok(None),
         }
     }
@@ -152,10 +156,10 @@ impl Inbox {
             resolved_at: None,
             resolution_note: None,
         };
-        seal::write(
+        super::sealed::write(
             &self.0,
             &self.sealed_path(&approval),
-            &redact::for_approval(petition.arguments),
+            redact::for_approval(petition.arguments).get().as_bytes(),
         )?;
         store::write(&self.path(&approval), &approval).map(|()| approval)
     }

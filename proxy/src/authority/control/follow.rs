@@ -92,8 +92,10 @@ impl Link {
     }
 
     pub(super) async fn attach(&self) -> Result<(), Error> {
-        let introduction =
-            introduction(self.journal.stream_id(), &self.destination, self.lease_id.clone());
+        let introduction = ferrule_api::sidecar::Attach {
+            client_id: self.client_id.clone(),
+            ..introduction(self.journal.stream_id(), &self.destination, self.lease_id.clone())
+        };
         let Attachment { run_id, owns_run, shipped, view } =
             self.client.post("/v1/sidecars", &introduction).await?;
         if self.run_id.set(run_id.clone()).is_ok() {

@@ -46,6 +46,8 @@ pub(crate) struct Settings {
     pub(crate) allowlist: Option<String>,
     /// A worker's, on the run.
     pub(crate) lease_id: Option<String>,
+    /// The same for all wrappers of one client.
+    pub(crate) client_id: Option<String>,
 }
 
 pub(crate) struct Control {
@@ -61,6 +63,7 @@ struct Link {
     destination: Destination,
     journal: Arc<Journal>,
     lease_id: Option<String>,
+    client_id: Option<String>,
     /// A worker has none, as it can do nothing without control anyway.
     cache: Option<Cache>,
     outbox: tokio::sync::Mutex<Outbox>,
@@ -173,7 +176,7 @@ impl Link {
         run_id: Arc<OnceLock<String>>,
         first_contact: mpsc::SyncSender<Result<(), String>>,
     ) -> Result<Arc<Self>, String> {
-        let Settings { client, destination, trust_key, allowlist, lease_id } = settings;
+        let Settings { client, destination, trust_key, allowlist, lease_id, client_id } = settings;
         Ok(Arc::new(Self {
             standing: Mutex::new(Standing::new(trust_key, allowlist)?),
             outbox: journal.outbox().into(),
@@ -181,6 +184,7 @@ impl Link {
             destination,
             journal,
             lease_id,
+            client_id,
             cache,
             run,
             run_id,
@@ -233,6 +237,7 @@ fn introduction(stream_id: &str, destination: &Destination, lease_id: Option<Str
         agent: destination.agent.clone(),
         run_id: destination.run.clone(),
         lease_id,
+        client_id: None,
         host: crate::platform::host_name(),
         version: env!("CARGO_PKG_VERSION").into(),
     }

@@ -162,7 +162,7 @@ impl Bridge {
             let body = String::from_utf8_lossy(&body);
             let mend = match status {
                 StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
-                    "; give its credential with --header-env or --header-file"
+                    "; sign in with `ferrule login`, or give its credential with --header-env or --header-file"
                 }
                 _ => "",
             };

@@ -1,6 +1,7 @@
 //! Serving Streamable HTTP.
 
 mod access;
+mod endpoint;
 mod hub;
 mod models;
 mod relay;
@@ -8,27 +9,26 @@ mod respond;
 mod room;
 mod shared_ids;
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 pub(crate) use access::Access;
-use bytes::Bytes;
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
-use hub::Hub;
+use endpoint::Endpoint;
+use futures_util::future::join_all;
+use http::{HeaderMap, Request, Response, StatusCode, header};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use relay::Relay;
-use respond::{Body, Responder};
-use tokio::{net::TcpListener, sync::Semaphore, time::timeout};
+use respond::Body;
+use tokio::{net::TcpListener, sync::Semaphore};
 
 use super::{
-    Received, Target,
-    upstream::{JSON, has_type, read_body},
+    Target,
+    upstream::{JSON, has_type},
     wire::TICK,
 };
 use crate::{
-    gate::{Gate, Session},
+    gate::Gate,
     log::note,
-    mcp::{Fault, mirror},
+    mcp::{Fault, Id},
     model::Models,
 };
 
@@ -42,8 +42,8 @@ struct Listener {
     gate: Arc<Gate>,
     access: Access,
     models: Arc<Models>,
-    hub: Option<Hub>,
-    relay: Option<Relay>,
+    /// By what follows `/mcp/` in the path. A server that cannot be started has the reason.
+    endpoints: HashMap<String, Result<Arc<Endpoint>, String>>,
 }
 
 pub(crate) async fn serve(
@@ -54,17 +54,21 @@ pub(crate) async fn serve(
     models: Models,
     shutdown: impl Future<Output = ()>,
 ) {
-    let relay = match &target {
-        Some(Target::Url(upstream)) => Some(Relay::new(gate.clone(), upstream.clone())),
-        _ => None,
-    };
-    let hub = target.map(|target| Hub::new(gate.clone(), target));
-    let listener = Arc::new(Listener { gate, access, models: Arc::new(models), hub, relay });
+    let mut endpoints = HashMap::new();
+    if let Some(Target::Several(sources)) = &target {
+        for source in sources.iter() {
+            endpoints.insert(
+                source.gate.server().into(),
+                source.target.clone().map(|target| Endpoint::new(source.gate.clone(), target)),
+            );
+        }
+    }
+    endpoints.extend(target.map(|target| (String::new(), Ok(Endpoint::new(gate.clone(), target)))));
+    let listener = Arc::new(Listener { gate, access, models: Arc::new(models), endpoints });
     let tidy = async {
         loop {
             tokio::time::sleep(TICK).await;
-            listener.hub.iter().for_each(Hub::tidy);
-            listener.relay.iter().for_each(Relay::tidy);
+            listener.endpoints.values().flatten().for_each(|endpoint| endpoint.tidy());
         }
     };
     tokio::select! {
@@ -72,17 +76,15 @@ pub(crate) async fn serve(
         () = tidy => {}
         () = shutdown => {}
     }
-    let relayed = async {
-        while listener.relay.as_ref().is_some_and(Relay::is_busy) {
-            tokio::time::sleep(TICK / 25).await;
-        }
-    };
-    let stopped = async {
-        if let Some(hub) = &listener.hub {
-            hub.stop(SHUTDOWN_GRACE).await;
-        }
-    };
-    let _ = tokio::join!(timeout(SHUTDOWN_GRACE, relayed), stopped);
+    join_all(
+        listener
+            .endpoints
+            .values()
+            .flatten()
+            .map(|endpoint| endpoint.stop(SHUTDOWN_GRACE))
+            .collect::<Vec<_>>(),
+    )
+    .await;
     // Lets the connections write the last answers.
     tokio::time::sleep(TICK / 25).await;
 }
@@ -115,9 +117,9 @@ async fn accept(socket: TcpListener, listener: Arc<Listener>) {
 impl Listener {
     async fn handle(self: &Arc<Self>, request: Request<Incoming>) -> Response<Body> {
         let is_for_models = request.uri().path().starts_with("/v1/");
+        let endpoint = self.endpoint_at(request.uri().path());
         match request.uri().path() {
-            "/mcp" | "/mcp/" if self.hub.is_some() => {}
-            _ if is_for_models => {}
+            _ if is_for_models || endpoint.is_some() => {}
             "/health" => return respond::json(StatusCode::OK, r#"{"status":"ok"}"#.into()),
             "/ready" => {
                 return match self.gate.why_not_ready() {
@@ -128,98 +130,29 @@ impl Listener {
             _ => {
                 return respond::refusal(
                     StatusCode::NOT_FOUND,
-                    "a server is served at /mcp, and the model APIs under /v1",
+                    "a server is served at /mcp, one of several at /mcp/NAME, and the model APIs under /v1",
                 );
             }
         }
         let cors = self.access.cors_headers(request.headers());
-        let mut response = match self.access.refusal(&request) {
-            Some(refusal) => refusal,
-            None if is_for_models => self.handle_model(request).await,
-            None => self.handle_mcp(request).await,
+        let mut response = match (self.access.refusal(&request), endpoint) {
+            (Some(refusal), _) => refusal,
+            (None, Some(Ok(endpoint))) => endpoint.handle(request).await,
+            (None, Some(Err(why))) => {
+                respond::json(StatusCode::BAD_GATEWAY, Fault::unreachable(why).response(&Id::Null))
+            }
+            (None, None) => self.handle_model(request).await,
         };
         response.headers_mut().extend(cors);
         response
     }
 
-    async fn handle_mcp(self: &Arc<Self>, request: Request<Incoming>) -> Response<Body> {
-        let (head, body) = request.into_parts();
-        let (responder, response) = Responder::new(self.gate.limits.keep_alive);
-        let listener = self.clone();
-        // A task of its own, so that a client that goes away cannot cut the work off halfway.
-        match head.method {
-            Method::POST => match self.read_frame(&head.headers, body).await {
-                Ok(frame) => {
-                    tokio::spawn(async move { listener.post(head.headers, frame, responder).await })
-                }
-                Err(refusal) => return *refusal,
-            },
-            Method::GET | Method::DELETE => tokio::spawn(async move {
-                match (listener.relay_for(&head.headers), &listener.hub) {
-                    (Some(relay), _) => relay.bodiless(head.method, head.headers, responder).await,
-                    (_, Some(hub)) => hub.bodiless(head.method, &head.headers, responder).await,
-                    (None, None) => {}
-                }
-            }),
-            Method::OPTIONS => return respond::empty(StatusCode::NO_CONTENT),
-            _ => {
-                let mut refusal = respond::refusal(
-                    StatusCode::METHOD_NOT_ALLOWED,
-                    "MCP uses POST, GET and DELETE",
-                );
-                refusal
-                    .headers_mut()
-                    .insert(header::ALLOW, HeaderValue::from_static("GET, POST, DELETE"));
-                return refusal;
-            }
-        };
-        response.await.unwrap_or_else(|_| respond::empty(StatusCode::ACCEPTED))
-    }
-
-    async fn post(&self, headers: HeaderMap, frame: Bytes, mut responder: Responder) {
-        if let Some(relay) = self.relay_for(&headers) {
-            match relay.post(&headers, frame.clone(), responder).await {
-                Ok(()) => return,
-                Err(relay::OldTransport(unused)) => responder = unused,
-            }
-        }
-        // Boxed, or every relayed request would carry this future's size too.
-        if let Some(hub) = &self.hub {
-            Box::pin(hub.post(&headers, frame, responder)).await;
-        }
-    }
-
-    fn relay_for(&self, headers: &HeaderMap) -> Option<&Relay> {
-        self.relay.as_ref().filter(|_| {
-            !headers
-                .get(mirror::SESSION)
-                .is_some_and(|id| self.hub.iter().any(|hub| hub.has_session(id)))
-        })
-    }
-
-    async fn read_frame(
-        &self,
-        headers: &HeaderMap,
-        body: Incoming,
-    ) -> Result<Bytes, Box<Response<Body>>> {
-        let limit = self.gate.limits.max_message_size;
-        let refusal = match timeout(BODY_WAIT, read_body(body, limit)).await {
-            Ok(Ok(Received::Frame(frame))) if is_plain_json(headers) => return Ok(frame),
-            Ok(Ok(Received::Frame(_))) => respond::refusal(
-                StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                "send application/json in UTF-8, not compressed",
-            ),
-            Ok(Ok(Received::Oversize(skim))) => {
-                let fault = Fault::too_large("This message", limit);
-                respond::json(fault.status(), Session::new(self.gate.clone()).refuse(&skim, &fault))
-            }
-            Ok(Err(cause)) => respond::refusal(StatusCode::BAD_REQUEST, &cause),
-            Err(_) => respond::refusal(
-                StatusCode::REQUEST_TIMEOUT,
-                &format!("its body took over {BODY_WAIT:?}"),
-            ),
-        };
-        Err(Box::new(refusal))
+    fn endpoint_at(&self, path: &str) -> Option<&Result<Arc<Endpoint>, String>> {
+        let name = path
+            .strip_prefix("/mcp")
+            .filter(|rest| rest.is_empty() || rest.starts_with('/'))?
+            .trim_matches('/');
+        self.endpoints.get(&*percent_encoding::percent_decode_str(name).decode_utf8_lossy())
     }
 }
 

@@ -35,6 +35,7 @@ struct Shared {
     handshakes: Mutex<Vec<String>>,
     /// An array of tools, or an error.
     tools: Mutex<String>,
+    only_revision: Mutex<Option<&'static str>>,
     connections: AtomicUsize,
     refusing: AtomicBool,
     stopped: AtomicBool,
@@ -52,6 +53,7 @@ impl Server {
             peers: Mutex::default(),
             handshakes: Mutex::default(),
             tools: Mutex::new(r#"[{"name":"echo","inputSchema":{"type":"object"}}]"#.into()),
+            only_revision: Mutex::default(),
             connections: AtomicUsize::new(0),
             refusing: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
@@ -107,6 +109,21 @@ impl Server {
     /// Sets the array of tools that the proxy finds when it asks on its own account.
     pub(crate) fn offer(&self, tools: &str) {
         *self.shared.tools.lock().unwrap() = tools.to_owned();
+    }
+
+    /// Its entry in a file of servers.
+    pub(crate) fn entry(&self) -> serde_json::Value {
+        let [command, address] = self.command();
+        match self.shared.back {
+            Back::Stdio => serde_json::json!({"command": command, "args": [address]}),
+            _ => serde_json::json!({"url": self.url()}),
+        }
+    }
+
+    /// From now on it answers `server/discover` by itself, and speaks only this revision.
+    pub(crate) fn speak_only(self, revision: &'static str) -> Self {
+        *self.shared.only_revision.lock().unwrap() = Some(revision);
+        self
     }
 
     /// Answers the proxy's own `tools/list` with an error.
@@ -173,6 +190,21 @@ impl Shared {
                 true => response(id, &format!(r#"{{"tools":{tools}}}"#)),
                 false => format!(r#"{{"jsonrpc":"2.0","id":{id},"error":{tools}}}"#),
             });
+        }
+        match (&*method, *self.only_revision.lock().unwrap(), raw(&body, &["id"])) {
+            ("server/discover", Some(super::MODERN), Some(id)) => {
+                return outlet.reply(&response(
+                    id,
+                    r#"{"supportedVersions":["2026-07-28"],"capabilities":{"tools":{}}}"#,
+                ));
+            }
+            ("server/discover", Some(_), Some(id))
+            | ("initialize" | "subscriptions/listen", Some(super::MODERN), Some(id)) => {
+                return outlet.reply(&format!(
+                    r#"{{"jsonrpc":"2.0","id":{id},"error":{{"code":-32601,"message":"no"}}}}"#
+                ));
+            }
+            _ => {}
         }
         if method != "initialize" && method != "notifications/initialized" {
             let _ = self.deliver.send(Incoming { body, head, peer: peer.to_owned(), outlet });

@@ -1,5 +1,10 @@
 //! The one reader for files that people write, and the problems it reports about them.
 
+mod comments;
+mod list;
+#[cfg(test)]
+mod tests;
+
 use std::{
     borrow::Cow,
     ops::{Deref, Range},
@@ -10,7 +15,13 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 use serde_saphyr::{Error, Location, MessageFormatter, Spanned, UserMessageFormatter};
 
+pub use self::comments::plain_json;
+pub use self::list::List;
+
 pub const MAX_BYTES: usize = 4 << 20;
+/// With every alias written out, so that a small file cannot stand for a huge one.
+const MAX_VALUES: usize = 250_000;
+const MAX_EXPANDED_BYTES: usize = 16 << 20;
 
 /// Something wrong with a file, or suspect about it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -95,6 +106,29 @@ pub(crate) fn check_version(written: Option<&At<u32>>) -> Result<(), Problem> {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Encoding {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+}
+
+impl Encoding {
+    /// By the byte-order mark, or by the zero beside a first character that is ASCII.
+    pub fn of(start: &[u8]) -> Self {
+        match start {
+            [0xff, 0xfe, ..] | [1..=255, 0, ..] => Self::Utf16Le,
+            [0xfe, 0xff, ..] | [0, 1..=255, ..] => Self::Utf16Be,
+            _ => Self::Utf8,
+        }
+    }
+
+    pub fn units(self, utf16: &[u8]) -> Vec<u16> {
+        let unit = if self == Self::Utf16Be { u16::from_be_bytes } else { u16::from_le_bytes };
+        utf16.as_chunks().0.iter().copied().map(unit).collect()
+    }
+}
+
 pub struct Document {
     text: String,
     too_large: bool,
@@ -106,15 +140,12 @@ impl Document {
     /// Takes UTF-8 or UTF-16, with or without a byte-order mark.
     pub fn decode(bytes: &[u8]) -> Self {
         let too_large = bytes.len() > MAX_BYTES;
-        let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-            let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-            (String::from_utf16_lossy(&units), false)
-        };
-        let (text, repaired) = match bytes {
+        let (text, repaired) = match Encoding::of(bytes) {
             _ if too_large => (String::new(), false),
-            [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
-            [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
-            _ => (String::from_utf8_lossy(bytes).into_owned(), str::from_utf8(bytes).is_err()),
+            Encoding::Utf8 => {
+                (String::from_utf8_lossy(bytes).into_owned(), str::from_utf8(bytes).is_err())
+            }
+            utf16 => (String::from_utf16_lossy(&utf16.units(bytes)), false),
         };
         Self { text: text.trim_start_matches('\u{feff}').to_owned(), too_large, repaired }
     }
@@ -123,7 +154,7 @@ impl Document {
         &self.text
     }
 
-    /// Reads YAML, and so JSON too.
+    /// Reads YAML, and JSON with or without comments.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Problem> {
         if self.too_large {
             let message = format!("the file is over the limit of {} MiB", MAX_BYTES >> 20);
@@ -132,13 +163,13 @@ impl Document {
         if self.repaired {
             self.refuse_damage_outside_comments()?;
         }
-        serde_saphyr::from_str(&self.text).map_err(|error| explain(error.without_snippet()))
+        read(&self.text)
     }
 
     /// Guessing the code page of a name or a path could make a rule miss. In a comment it
     /// makes no difference, which shows as the same data under another guess.
     fn refuse_damage_outside_comments(&self) -> Result<(), Problem> {
-        let read = |text: &str| serde_saphyr::from_str::<serde_json::Value>(text).ok();
+        let read = |text: &str| read::<serde_json::Value>(text).ok();
         let as_is = read(&self.text);
         let matters = |end: usize| {
             let (before, after) = self.text.split_at_checked(end).unwrap_or_default();
@@ -181,6 +212,14 @@ impl Document {
         Renderer::plain()
             .render(&[level.primary_title(&problem.message).element(source).elements(help)])
     }
+}
+
+fn read<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
+    let options = serde_saphyr::options! {
+        budget: serde_saphyr::budget! { max_nodes: MAX_VALUES, max_total_scalar_bytes: MAX_EXPANDED_BYTES },
+    };
+    serde_saphyr::from_str_with_options(&plain_json(text), options)
+        .map_err(|error| explain(error.without_snippet()))
 }
 
 fn span(location: Location) -> Range<usize> {

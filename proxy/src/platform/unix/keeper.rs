@@ -46,7 +46,7 @@ async fn keep(
     // Orphans become this process's children, also those that left the process group.
     #[cfg(target_os = "linux")]
     process::set_child_subreaper(Some(process::getpid()))?;
-    let mut shutdown = std::pin::pin!(ferrule_api::signals::shutdown()?);
+    let mut shutdown = std::pin::pin!(ferrule_api::os::shutdown()?);
     let mut child_exited = signal(SignalKind::child())?;
     let mut family =
         Family { server: Command::new(program).args(arguments).spawn()?.id(), code: None };

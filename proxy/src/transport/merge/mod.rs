@@ -1,0 +1,122 @@
+//! Several servers as one. The proxy is the server here and each member's client, so the two sides
+//! may speak different revisions. Nothing is decided here: each request passes its member's gate.
+
+mod lists;
+mod member;
+mod news;
+mod requests;
+mod translate;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use ferrule_engine::json::DEEPEST;
+use futures_util::future::{BoxFuture, join_all};
+use member::Member;
+use parking_lot::Mutex;
+use tokio::{
+    sync::watch,
+    task::AbortHandle,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{
+    Received, Source,
+    line::Guest,
+    wire::{Inlet, TICK},
+};
+use crate::{
+    gate::Cleared,
+    mcp::{Fault, Frame, Sender, write},
+};
+
+pub(super) struct Merge {
+    inlet: Inlet,
+    members: Vec<Arc<Member>>,
+    guest: OnceLock<Guest>,
+    /// Whether the client has finished its handshake, and so may be asked things.
+    is_ready: watch::Sender<bool>,
+    /// By the serial number of their request.
+    work: Mutex<HashMap<u64, AbortHandle>>,
+    routes: Mutex<lists::Routes>,
+    news: Mutex<news::News>,
+}
+
+impl Merge {
+    pub(super) fn new(sources: &[Source], inlet: Inlet) -> Arc<Self> {
+        Arc::new_cyclic(|merge| {
+            let members =
+                sources.iter().map(|source| Member::open(source, merge.clone())).collect();
+            let (guest, is_ready, work, routes, news) = Default::default();
+            Self { inlet, members, guest, is_ready, work, routes, news }
+        })
+    }
+
+    /// Dropping a request's task cancels it at its member.
+    pub(super) fn send(self: &Arc<Self>, cleared: Cleared) {
+        let mut work = self.work.lock();
+        cleared
+            .cancels
+            .iter()
+            .filter_map(|request| work.remove(&request.serial))
+            .for_each(|task| task.abort());
+        let serial = cleared
+            .requests
+            .first()
+            .map(|request| request.serial)
+            .filter(|_| cleared.requests.len() == 1);
+        let task = tokio::spawn(self.clone().serve(cleared.bytes(), serial));
+        work.extend(serial.map(|serial| (serial, task.abort_handle())));
+    }
+
+    /// Boxed, since a member's wire is of the same type as the one that this stands behind.
+    fn serve(self: Arc<Self>, bytes: Bytes, serial: Option<u64>) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let Ok(frame) = Frame::read(&bytes, Sender::Client, DEEPEST) else { return };
+            let mut answers: Vec<Bytes> = join_all(
+                frame.messages().iter().map(|message| self.take(message)).collect::<Vec<_>>(),
+            )
+            .await
+            .into_iter()
+            .flatten()
+            .collect();
+            serial.and_then(|serial| self.work.lock().remove(&serial));
+            let answer = if frame.is_batch() && !answers.is_empty() {
+                Some(write::array(&answers))
+            } else {
+                answers.pop()
+            };
+            if let Some(answer) = answer {
+                self.tell_client(answer).await;
+            }
+        })
+    }
+
+    async fn tell_client(&self, frame: Bytes) {
+        self.inlet.receive(Received::Frame(frame)).await;
+    }
+
+    pub(super) fn rest(&self) {
+        self.members.iter().for_each(|member| member.rest());
+    }
+
+    pub(super) fn stop(&self, grace: Duration) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            let (session, started) = (&self.inlet.session, Instant::now());
+            let answered = async {
+                while session.unanswered().iter().any(|request| !request.open_ended) {
+                    sleep(TICK / 25).await;
+                }
+            };
+            let _ = timeout(grace, answered).await;
+            let left = grace.saturating_sub(started.elapsed());
+            join_all(self.members.iter().map(|member| member.stop(left)).collect::<Vec<_>>()).await;
+            self.work.lock().drain().for_each(|(_, task)| task.abort());
+            self.inlet.fail(&session.unanswered(), &Fault::lost("the servers were stopped")).await;
+        })
+    }
+}
