@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::{
-    Effect, Ending, Release, Simulation,
+    Effect, Ending, Release, history::{Past, Simulation},
     detect::own_files::Guard,
     json::Json,
     secrets::samples,
@@ -256,10 +256,10 @@ fn the_coding_agent_may_not_touch_ferrule() {
 fn real_calls_raise_at_most_one_alarm_in_a_thousand() {
     let Some(calls) = corpus("calls.jsonl") else { return };
     let policy = compile(CODING_AGENT).unwrap();
-    let mut simulation = Simulation::new(&policy, "default", Guard::new(&[], None, None), START);
+    let mut simulation = Simulation::new(Guard::new(&[], None, None), START, Simulation::RUNS);
     let mut alarms = 0;
     for line in calls.lines() {
-        let decision = simulation.step(parse(line)).unwrap().decision;
+        let decision = simulation.decide(&policy, &Past::read(line, None).unwrap().unwrap());
         if decision.findings.iter().any(|finding| finding.risk_score >= 60)
             || decision.reason_code == Reason::OwnFiles
         {
