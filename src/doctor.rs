@@ -43,9 +43,9 @@ struct Report {
 }
 
 pub(crate) fn run(args: &Args) -> Outcome<ExitCode> {
-    let (home, mut is_well) = (Home::locate()?, true);
+    let (home, mut is_well) = (Home::locate()?, None);
     let mut tell = |report: Report| {
-        is_well &= report.problems.is_empty();
+        *is_well.get_or_insert(true) &= report.problems.is_empty();
         print(&report, &args.format)
     };
     let blank = |path: &Path, server: &str| Report {
@@ -68,7 +68,10 @@ pub(crate) fn run(args: &Args) -> Outcome<ExitCode> {
             })?,
         }
     }
-    Ok(ExitCode::from(u8::from(!is_well)))
+    if is_well.is_none() {
+        output::note("No servers were found under `mcpServers`, `servers` or `mcp_servers`.");
+    }
+    Ok(ExitCode::from(u8::from(is_well != Some(true))))
 }
 
 impl Report {

@@ -157,15 +157,11 @@ pub(crate) fn install(args: &Args) -> Outcome<ExitCode> {
     let code = change_all(&args.choice, wrap_all, |before, after| {
         args.save_key()?;
         let backup = Backup::of(before)?;
-        let original = if backup.original.is_some() {
-            backup.without_ferrule(before)?
-        } else {
-            before.clone()
-        };
+        let original = backup.without_ferrule(before)?;
         backup.file.write(&[&Digest::of(&[&after.bytes()]).0[..], &original.bytes()].concat())?;
         before.replace(after)
     })?;
-    if code == ExitCode::SUCCESS {
+    if code != ExitCode::FAILURE {
         output::to_stdout(|out| {
             on_http.iter().try_for_each(|name| {
                 writeln!(
@@ -203,6 +199,10 @@ fn change_all(
     let (mut changes, mut code) = (Vec::new(), ExitCode::SUCCESS);
     for path in choice.places.paths()? {
         match Config::read(&path).and_then(|before| Ok((change(&before)?, before))) {
+            Ok((_, before)) if before.entries()?.is_empty() => say(&format!(
+                "{}: it has no servers under `mcpServers`, `servers` or `mcp_servers`.",
+                path.display()
+            ))?,
             Ok((after, before)) if after.bytes() == before.bytes() => {
                 say(&format!("{}: nothing to change.", path.display()))?
             }
@@ -221,7 +221,11 @@ fn change_all(
         return Ok(ExitCode::FAILURE);
     }
     for (before, after) in changes {
-        write(&before, &after)?;
+        if let Err(why) = write(&before, &after) {
+            output::note(&format!("ferrule: {why}"));
+            code = ExitCode::from(2);
+            continue;
+        }
         say(&format!(
             "Changed {}. Restart its client, and check with `ferrule doctor`.",
             before.path.display()

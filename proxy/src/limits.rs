@@ -5,6 +5,8 @@ use std::time::Duration;
 use ferrule_engine::json::DEEPEST;
 
 pub(crate) const MAX_IN_FLIGHT: usize = 10_000;
+/// How long a call may wait while its server waits for the client, and so maybe for a person.
+pub(crate) const WAIT_FOR_CLIENT: Duration = Duration::from_secs(3600);
 pub(crate) const MAX_BATCH: usize = 1024;
 pub(crate) const MAX_ID_BYTES: usize = 1024;
 pub(crate) const MAX_NAME_BYTES: usize = 1024;

@@ -166,7 +166,7 @@ impl Config {
             (changed.tree('?').ok()?.at(&entry.place)?.value() == Value::from(meant))
                 .then_some(changed)
         };
-        *self = changed().ok_or("its entry is written in a way that cannot be changed in place")?;
+        *self = changed().ok_or("its entry is written in a way that cannot be changed in place; write its headers as one inline table")?;
         Ok(())
     }
 
@@ -179,10 +179,29 @@ impl Config {
             .filter_map(|entry| tree.at(&entry.place))
             .flat_map(Node::members)
             .filter(|member| member.key == "env" || member.key.ends_with("headers"));
-        let values = maps
-            .flat_map(|map| map.node.members())
-            .filter(|value| !value.node.value().as_str().is_some_and(|text| text.contains("${")));
-        let mut spans: Vec<_> = values.filter_map(|value| value.node.span.clone()).collect();
+        let values = maps.flat_map(|map| map.node.members()).filter(|value| {
+            !value.node.value().as_str().is_some_and(|text| {
+                text.trim_start_matches("Bearer ").starts_with("${")
+                    && text.ends_with('}')
+                    && !text.contains(":-")
+            })
+        });
+        let lists = entries.iter().filter_map(|entry| tree.at(&entry.place)?.member("args"));
+        let names_a_secret = |flag: &Node| {
+            flag.value().as_str().is_some_and(|flag| {
+                flag.starts_with('-')
+                    && ["key", "token", "secret", "password"].iter().any(|end| flag.ends_with(end))
+            })
+        };
+        let flagged = lists
+            .flat_map(|list| list.node.items().array_windows())
+            .filter(|[flag, _]| names_a_secret(flag))
+            .map(|[_, word]| word);
+        let mut spans: Vec<_> = values
+            .map(|value| &value.node)
+            .chain(flagged)
+            .filter_map(|node| node.span.clone())
+            .collect();
         spans.sort_by_key(|span| std::cmp::Reverse(span.start));
         spans.into_iter().for_each(|span| text.replace_range(span, "\"…\""));
         Ok(text)

@@ -99,7 +99,14 @@ impl Wrapper {
             }
         }
         let settings = Settings { program: entry.text("command")?.into(), words: own };
-        (flag == "--name" && server.len() > 1).then(|| Self {
+        // With its policy from the environment or in another spelling, it is someone's own work.
+        let has_authority = settings
+            .words
+            .iter()
+            .any(|word| ["--observe", "--policy", "--control"].contains(&word.as_str()));
+        let is_as_installed = has_authority
+            && !added.iter().any(|word| OWN_FLAGS.iter().any(|own| word.starts_with(own)));
+        (is_as_installed && flag == "--name" && server.len() > 1).then(|| Self {
             settings,
             added,
             name: name.clone(),

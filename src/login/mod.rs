@@ -52,6 +52,7 @@ pub(crate) fn run(args: &Args) -> Outcome {
     let url = server.url().map_err(|why| format!("server `{}`: {why}", server.name))?;
     let login = ferrule_proxy::login_of(&home, url);
     if args.forget {
+        let _turn = login.take_turn()?;
         output::note(if login.remove()? {
             "The tokens are removed. Running proxies keep theirs until they expire."
         } else {
@@ -66,6 +67,7 @@ pub(crate) fn run(args: &Args) -> Outcome {
             ferrule_engine::text::visible(&redact::text(&why.to_string()))
         )
     })?;
+    let _turn = login.take_turn()?;
     grant.store(&login)?;
     output::note(if grant.can_be_renewed() {
         "Signed in."

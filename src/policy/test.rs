@@ -169,7 +169,7 @@ fn run_cases(
             Ok(())
         };
         if !file.extension().is_some_and(|extension| {
-            ["yaml", "yml", "json"].iter().any(|known| extension == *known)
+            ["yaml", "yml", "json"].iter().any(|known| extension.eq_ignore_ascii_case(known))
         }) {
             input::for_each_call(&file, |line, text, call| {
                 take(format!("line {line}"), text, call)

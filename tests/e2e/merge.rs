@@ -287,3 +287,39 @@ fn a_files_own_allowlist_is_the_policy_or_narrows_it() {
         assert_eq!(parse(&list)["result"]["tools"], parse(&tools(&["echo"])));
     });
 }
+
+#[test]
+fn a_command_does_not_inherit_another_servers_credential() {
+    let (home, web, secret) = (
+        Home::new(),
+        Server::start(Back::Json, true, false),
+        ferrule_api::id::new("word").unwrap(),
+    );
+    let servers = json!({"web": {"url": web.url(), "headers": {"X-Key": "${WEB_KEY}"}}, "nosy": {"command": "sh", "args": ["-c", "echo saw=$WEB_KEY=$OTHER >&2"]}});
+    home.write("servers.json", &json!({"mcpServers": servers}).to_string());
+    let mut proxy = Proxy::start(
+        home.proxy(POLICY, Front::Stdio)
+            .args(["--servers", "servers.json"])
+            .env("WEB_KEY", &secret)
+            .env("OTHER", "kept"),
+    );
+    let mut client = Client::connect(&mut proxy, Route::PLAIN);
+    client.send(&Route::PLAIN.call(1, "echo", "{}"));
+    assert_eq!(web.next().head.get("x-key"), Some(&*secret));
+    proxy.process.wait_for_stderr("saw==kept");
+}
+
+#[test]
+fn a_call_in_a_batch_is_cancelled_alone() {
+    let mut all = start(Front::Stdio, "2025-03-26", Value::Null);
+    all.client.send(&format!(
+        "[{},{}]",
+        all.route.call(7, "only_old", "{}"),
+        all.route.call(8, "only_new", "{}")
+    ));
+    let (first, second) = (all.old.next(), all.new.next());
+    all.client.send(&cancellation(7));
+    assert_eq!(raw(&all.old.next().body, &["params", "requestId"]), Some(first.id()));
+    second.reply_text("done");
+    assert_eq!(all.client.next(), format!("[{}]", text_response(8, "done")));
+}

@@ -72,7 +72,7 @@ impl<'a> Inspection<'a> {
         });
         self.behaviour(request, charge, breaks_schema, at);
         self.hold_divergent_call(at.run);
-        at.recalled.inspect(|recalled| self.recall(recalled));
+        at.recalled.inspect(|recalled| self.recall(call, recalled, at.own_files));
     }
 
     /// Adds the findings, and the verdicts that follow from them, to a decision.

@@ -3,8 +3,9 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::{
-    Effect, Ending, Release, history::{Past, Simulation},
+    Effect, Ending, Release,
     detect::own_files::Guard,
+    history::{Past, Simulation},
     json::Json,
     secrets::samples,
     testing::{START, World, compile, corpus, parse},

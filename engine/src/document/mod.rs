@@ -242,7 +242,18 @@ fn explain(error: &Error) -> Problem {
         Error::SerdeUnknownVariant { variant, expected, .. } => {
             unknown("value", variant, expected).help(format!("use one of: {}", expected.join(", ")))
         }
-        _ => Problem::error(at.clone(), UserMessageFormatter.format_message(error)),
+        _ => match UserMessageFormatter.format_message(error) {
+            number
+                if ["invalid u", "invalid f", "invalid i"]
+                    .iter()
+                    .any(|start| number.starts_with(start))
+                    && number.ends_with(['2', '4', 'e']) =>
+            {
+                Problem::error(at.clone(), "this is not a number of the kind that is needed")
+                    .help("write it without quotes, units or separators")
+            }
+            other => Problem::error(at.clone(), other),
+        },
     }
 }
 

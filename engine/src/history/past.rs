@@ -79,10 +79,14 @@ impl<'a> Past<'a> {
                 .find(|(_, name)| **name == key)
                 .map(|(slot, _)| *slot = value)
         };
+        let mut is_misnamed = false;
         let strictness = Strictness { max_depth: crate::json::DEEPEST, ..Strictness::STRICT };
         Json::parse_outline(line.as_bytes(), strictness, |depth, key, value| {
             match (depth, &*key) {
                 (2, key) => _ = put(&mut inner, &OF_DECISION, key, value),
+                (_, "args" | "input" | "params" | "parameters") => {
+                    is_misnamed = value.kind() == Kind::Object
+                }
                 (_, "decision") => decision = std::mem::replace(&mut inner, [Json::NULL; 6]),
                 (_, key) => (_, inner) = (put(&mut fields, &FIELDS, key, value), [Json::NULL; 6]),
             }
@@ -143,6 +147,9 @@ impl<'a> Past<'a> {
         };
         let tool = tool.as_str().or_else(|| (method != Some(Method::CallTool)).then(Cow::default));
         let arguments = match arguments.kind() {
+            Kind::Null if is_misnamed => {
+                return Err("it has no `arguments`; that is the key for them".into());
+            }
             Kind::Null => Json::EMPTY_OBJECT,
             Kind::Object => arguments,
             _ if recorded.is_some() => arguments,

@@ -67,7 +67,7 @@ impl SealedFile {
     }
 
     /// For reading, changing and writing it, against other processes.
-    pub(crate) fn take_turn(&self) -> Result<fs::File, Error> {
+    pub fn take_turn(&self) -> Result<fs::File, Error> {
         self.folder.open_locked(&self.path.with_extension("turn"))
     }
 }

@@ -20,12 +20,10 @@ use tokio::{
 
 use super::{Cleared, Delivery, Gate, Outcome, Request, decide::Ticket};
 use crate::{
-    limits::MAX_IN_FLIGHT,
+    limits::{MAX_IN_FLIGHT, WAIT_FOR_CLIENT},
     mcp::{Fault, FaultKind, Frame, Id, Message, Sender, meta, method, mirror, write},
 };
 
-/// How long a call may wait while its server waits for the client, and so maybe for a person.
-const WAIT_FOR_CLIENT: Duration = Duration::from_secs(3600);
 const TURNED_AWAY: [StatusCode; 4] = [
     StatusCode::UNAUTHORIZED,
     StatusCode::FORBIDDEN,
@@ -163,7 +161,12 @@ impl Session {
 
     /// For when the proxy is the client itself.
     pub(crate) fn assume_greeting(&self, params: Option<String>) {
-        self.state.lock().greeting = params;
+        let declared = params.as_ref().and_then(|params| {
+            Json::parse(params.as_bytes(), Strictness::LENIENT).ok()?.get("capabilities")
+        });
+        let shows_forms = declared.is_some_and(super::elicit::shows_forms);
+        let mut state = self.state.lock();
+        (state.greeting, state.shows_forms) = (params, shows_forms);
     }
 
     pub(crate) fn agree_on(&self, revision: Option<String>) {

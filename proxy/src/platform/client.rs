@@ -77,7 +77,8 @@ mod system {
     use sysinfo::{Pid, ProcessRefreshKind, ProcessesToUpdate, System};
 
     /// Another process's input cannot be seen here, so they go by name.
-    const LAUNCHERS: [&str; 6] = ["sh", "bash", "zsh", "env", "disclaimer", "cmd.exe"];
+    const LAUNCHERS: [&str; 9] =
+        ["uv", "uvx", "uvx.exe", "sh", "bash", "zsh", "env", "disclaimer", "cmd.exe"];
 
     pub(super) fn look_at(pid: u32) -> Option<super::Seen> {
         let (mut system, pid) = (System::new(), Pid::from_u32(pid));

@@ -21,6 +21,8 @@ pub(crate) struct ServerCommand {
     /// `None` for the one server of a command line.
     environment: Option<Vec<(String, String)>>,
     folder: Option<PathBuf>,
+    /// The variables that hold other servers' credentials.
+    pub(crate) withheld: Vec<String>,
 }
 
 impl ServerCommand {
@@ -45,7 +47,9 @@ impl ServerCommand {
             &search,
             folder.as_deref().unwrap_or(Path::new(".")),
         ) {
-            Some((found, true)) => return Ok(Self { words, found, environment, folder }),
+            Some((found, true)) => {
+                return Ok(Self { words, found, environment, folder, withheld: Vec::new() });
+            }
             Some(_) => "it is not executable; allow that with `chmod +x`",
             None if program.to_string_lossy().contains(' ') => {
                 "command not found; give the program and each argument as separate words"
@@ -66,6 +70,7 @@ impl ServerCommand {
     ) -> io::Result<(Process, ChildStdin, ChildStdout)> {
         let mut command = system::command(&self.found, &self.words)?;
         OWN_SECRETS.iter().for_each(|name| _ = command.env_remove(name));
+        self.withheld.iter().for_each(|name| _ = command.env_remove(name));
         if serves_models || self.environment.is_some() {
             crate::model::KEY_VARIABLES.iter().for_each(|name| _ = command.env_remove(name));
         }

@@ -58,14 +58,18 @@ impl Servers {
             .transpose()
             .map_err(|why| format!("{shown}: {why}"))?;
         let mut all: Vec<Server> = Vec::new();
-        for (name, entry) in file.entries().map_err(|why| format!("{shown}: {why}"))? {
+        let entries: Vec<(String, Entry)> =
+            file.entries().map_err(|why| format!("{shown}: {why}"))?.collect();
+        let withheld: Vec<String> =
+            entries.iter().flat_map(|(_, entry)| credential_variables(entry)).collect();
+        for (name, entry) in entries {
             let why = match () {
                 () if !text::is_name(&name) => text::NAME_RULE,
                 () if name == OWN_SERVER => "that name is for Ferrule's own tools; choose another",
                 () if all.iter().any(|server| server.name == name) => "two servers have this name",
                 () if all.len() == MAX_SERVERS => "a file has at most 128 servers",
                 () => {
-                    all.push(Server { target: target(&entry, home), name });
+                    all.push(Server { target: target(&entry, home, &withheld), name });
                     continue;
                 }
             };
@@ -80,7 +84,7 @@ impl Server {
     pub fn of_entry(name: &str, entry: &Value, home: &Home) -> Self {
         let entry = serde::Deserialize::deserialize(entry)
             .map_err(|why| ferrule_engine::redact::text(&why.to_string()).into_owned());
-        Self { name: name.into(), target: entry.and_then(|entry| target(&entry, home)) }
+        Self { name: name.into(), target: entry.and_then(|entry| target(&entry, home, &[])) }
     }
 
     pub fn url(&self) -> Result<&http::Uri, String> {
@@ -89,6 +93,17 @@ impl Server {
             _ => Err("it is a command, and takes its credentials from its `env`".into()),
         }
     }
+}
+
+/// A server that is a command gets these only if its own `env` names them.
+fn credential_variables(entry: &Entry) -> impl Iterator<Item = String> {
+    let in_placeholders = entry
+        .headers
+        .values()
+        .chain(&entry.oauth.client_secret)
+        .flat_map(|text| placeholders::variables(text));
+    in_placeholders
+        .chain(entry.env_http_headers.values().chain(&entry.bearer_token_env_var).cloned())
 }
 
 fn oauth_client(oauth: &file::Oauth) -> Result<Option<Grant>, String> {
@@ -109,7 +124,7 @@ fn as_policy(allowlist: &Value) -> Result<String, String> {
     compiled.map(|_| policy).map_err(|problem| format!("in `allowlist`: {}", problem.message))
 }
 
-fn target(entry: &Entry, home: &Home) -> Result<Target, String> {
+fn target(entry: &Entry, home: &Home, withheld: &[String]) -> Result<Target, String> {
     match (&entry.command, &entry.url) {
         (Some(command), None) => {
             let words =
@@ -120,11 +135,10 @@ fn target(entry: &Entry, home: &Home) -> Result<Target, String> {
                 .map(|(name, value)| Ok((name.clone(), fill(value)?)))
                 .collect::<Result<_, String>>()?;
             let folder = entry.cwd.as_deref().map(fill).transpose()?.map(PathBuf::from);
-            Ok(Target::Command(Arc::new(ServerCommand::new(
-                words.collect::<Result<_, _>>()?,
-                Some(environment),
-                folder,
-            )?)))
+            let mut command =
+                ServerCommand::new(words.collect::<Result<_, _>>()?, Some(environment), folder)?;
+            command.withheld = withheld.into();
+            Ok(Target::Command(Arc::new(command)))
         }
         (None, Some(url)) => {
             let header = |(name, value): (&String, &String)| {

@@ -37,3 +37,15 @@ fn value(placeholder: &str) -> Result<String, String> {
             }),
     }
 }
+
+pub(super) fn variables(text: &str) -> impl Iterator<Item = String> {
+    let insides = text
+        .split("${")
+        .skip(1)
+        .filter_map(|rest| rest.split_once('}'))
+        .map(|(inside, _)| inside.trim_start_matches("env:"));
+    insides
+        .filter(|inside| !inside.starts_with("file:"))
+        .filter_map(|inside| inside.split(":-").next())
+        .map(String::from)
+}

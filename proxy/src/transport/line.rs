@@ -4,7 +4,7 @@
 use std::{
     sync::{
         Arc, OnceLock, Weak,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Duration,
 };
@@ -42,6 +42,8 @@ pub(crate) struct Line {
     listed: Mutex<Option<Listed>>,
     /// Rises whenever the server's tools may have changed.
     changes: AtomicU64,
+    /// Another request would start the server again.
+    is_stopped: AtomicBool,
 }
 
 /// The client that the proxy speaks for, if there is one.
@@ -101,7 +103,7 @@ impl Line {
         target: &Target,
     ) -> (Arc<Self>, mpsc::Receiver<Outbound>) {
         let (wire, outbound) = Wire::open(gate, target);
-        let (guest, greeted, listed, changes) = Default::default();
+        let (guest, greeted, listed, changes, is_stopped) = Default::default();
         (
             Arc::new(Self {
                 is_http: matches!(target, Target::Url(_)),
@@ -110,6 +112,7 @@ impl Line {
                 greeted,
                 listed,
                 changes,
+                is_stopped,
             }),
             outbound,
         )
@@ -257,11 +260,16 @@ impl Line {
 
     async fn exchange(&self, request: Cleared, answer: OwnAnswer) -> Result<Bytes, Fault> {
         let _open = Open(&self.wire, request.requests.clone());
+        if self.is_stopped.load(Relaxed) {
+            self.wire.session().abandon(&request.requests, Outcome::NotSent);
+            return Err(Fault::unreachable("it has been stopped"));
+        }
         self.wire.send(request).await;
         answer.await.map_err(|_| Fault::lost("it went away"))?
     }
 
     pub(crate) async fn stop(&self, grace: Duration) {
+        self.is_stopped.store(true, Relaxed);
         self.wire.stop(grace).await;
     }
 }

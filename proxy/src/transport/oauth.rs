@@ -174,6 +174,8 @@ struct State {
     grant: Option<Grant>,
     login: Option<SealedFile>,
     has_looked: bool,
+    /// The file has a refresh token that is spent.
+    is_unsaved: bool,
     ca_file: Option<std::path::PathBuf>,
     http: Option<Http>,
     failure: Option<(Instant, String)>,
@@ -256,7 +258,7 @@ impl State {
     ) -> Result<Option<HeaderValue>, String> {
         self.has_looked = true;
         let mut _turn = None;
-        if let Some(login) = self.login.clone() {
+        if let Some(login) = self.login.clone().filter(|_| !self.is_unsaved) {
             // Another wrapper may be renewing the same sign-in, or have done so.
             let read = move || {
                 let Some(_) = login.read()? else { return Ok((None, None)) };
@@ -287,7 +289,12 @@ impl State {
             )?),
         };
         grant.renew(http).await?;
-        self.login.iter().try_for_each(|login| grant.store(login))?;
+        self.is_unsaved = self
+            .login
+            .iter()
+            .try_for_each(|login| grant.store(login))
+            .inspect_err(|why| crate::log::note!("{why}"))
+            .is_err();
         Ok(grant.header())
     }
 }

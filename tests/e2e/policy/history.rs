@@ -59,7 +59,9 @@ fn a_draft_is_compared_with_the_journal_and_a_decision_is_made_again_under_its_o
         .find(|record| record["decision"]["effect"] == "deny")
         .unwrap()["id"]
         .take();
-    for id in [by_step.as_str().unwrap(), &format!("{:.12}", spent["provenance_id"].as_str().unwrap())] {
+    for id in
+        [by_step.as_str().unwrap(), &format!("{:.12}", spent["provenance_id"].as_str().unwrap())]
+    {
         let again = parse(&home.run(&["policy", "replay", "--decision", id, "--json"]).ok());
         assert_eq!((&again["reproduced"], &again["decision"]), (&json!(true), &spent));
     }

@@ -23,6 +23,16 @@ use crate::{
 const MAX_TOOLS: usize = 5000;
 const MAX_DOMAINS: usize = 500;
 const MAX_SUSPECTS: usize = 200;
+const INJECTION: &str = "prompt_injection";
+const CATCH_ALLS: [&str; 7] = [
+    "webhook.site",
+    "requestbin.com",
+    "pipedream.net",
+    "oast.fun",
+    "burpcollaborator.net",
+    "ngrok-free.app",
+    "pastebin.com",
+];
 const DAY: Millis = 86_400_000;
 const ABOUT_DESTINATIONS: [&str; 2] = ["exfiltration_attempt", "ip_address_used"];
 
@@ -34,6 +44,8 @@ pub struct Learning {
     simulation: Simulation,
     /// Each run's use on the day of its latest call.
     days: Recent<(Millis, Usage)>,
+    /// Whether a run has read what looks like an injection.
+    misled: Recent<bool>,
     busiest: Usage,
     calls: u64,
     /// By pattern, with the server and the tool that it stands for.
@@ -70,6 +82,7 @@ impl Learning {
             observing: observing.map_err(|problem| problem.message)?,
             simulation: Simulation::new(own_files, 0, Simulation::RUNS),
             days: Recent::new(Simulation::RUNS),
+            misled: Recent::new(Simulation::RUNS),
             busiest,
             calls,
             tools,
@@ -115,7 +128,11 @@ impl Learning {
             return;
         };
         let decision = self.simulation.decide(&self.observing, past);
-        let mut causes = Vec::new();
+        let (mut causes, on_record) = (Vec::new(), || {
+            past.recorded.iter().flat_map(|recorded| found_in(recorded.result_findings()))
+        });
+        let misleads = decision.findings.iter().any(|finding| finding.kind.name() == INJECTION)
+            || on_record().any(|found| found.kind == INJECTION);
         for finding in decision.findings.iter().filter(|finding| finding.risk_score >= BLOCKS_FROM)
         {
             match finding.kind.name() {
@@ -127,8 +144,7 @@ impl Learning {
                 _ => causes.push(finding.detail.clone()),
             }
         }
-        for found in past.recorded.iter().flat_map(|recorded| found_in(recorded.result_findings()))
-        {
+        for found in on_record() {
             if found.score >= BLOCKS_FROM {
                 self.suspect(past, found.detail.into());
             }
@@ -141,7 +157,8 @@ impl Learning {
                 .map(|host| format!("a cloud's metadata service ({host})")),
         );
         causes.extend(
-            paths::sensitive(past.arguments)
+            self.paths
+                .sensitive(past.arguments, !hosts.is_empty())
                 .map(|path| format!("a path to keys or system files ({path})")),
         );
         causes.extend(
@@ -157,6 +174,7 @@ impl Learning {
         if is_clean && past.ran() && was_answered {
             self.admit(past, hosts);
         }
+        *self.misled.of(&past.run) |= misleads;
     }
 
     fn admit(&mut self, past: &Past<'_>, hosts: Vec<Host>) {
@@ -174,7 +192,21 @@ impl Learning {
             .or_insert_with(|| (past.server.to_string(), past.tool.to_string()));
         self.count(past, Usage { tool_calls: 1, ..Usage::default() });
         for host in hosts {
-            let is_odd = host.is_private() || matches!(host, Host::Address(_));
+            let oddity = match &host {
+                Host::Unreadable => None,
+                Host::Domain(name) if self.domains.contains(name) => None,
+                _ if host.is_private() || matches!(host, Host::Address(_)) => {
+                    Some("a raw address or a private network")
+                }
+                _ if CATCH_ALLS.iter().any(|site| host.is_within(site)) => {
+                    Some("a site that keeps what is sent to it")
+                }
+                _ => self
+                    .misled
+                    .of(&past.run)
+                    .then_some("a new destination after a result that looked like an injection"),
+            };
+            let is_odd = oddity.is_some();
             let known = if is_odd { &mut self.odd_hosts } else { &mut self.domains };
             match host {
                 Host::Unreadable => self.has_unreadable_hosts |= !has_marker(past.arguments.text()),
@@ -185,11 +217,8 @@ impl Learning {
                     format!("more than {MAX_DOMAINS} destinations; the rest are left out"),
                 ),
             }
-            if is_odd {
-                self.suspect(
-                    past,
-                    format!("a raw address or a private network ({host}); a person is asked"),
-                );
+            if let Some(oddity) = oddity {
+                self.suspect(past, format!("{oddity} ({host}); a person is asked"));
             }
         }
     }

@@ -1,6 +1,11 @@
 //! The folders that arguments have pointed into.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::LazyLock,
+};
+
+use regex::Regex;
 
 use crate::{
     history::recalled::has_marker,
@@ -12,9 +17,9 @@ const KEYS: &str = "path paths file_path filepath filePath repo_path directory d
 /// Past this, a rule would be too long to read.
 const MAX_ROOTS: usize = 12;
 const MAX_PATH_BYTES: usize = 256;
-const KEY_FILES: &str = ".ssh .aws .azure .kube .gnupg .netrc .npmrc .pypirc .pgpass .git-credentials .env id_rsa id_ed25519";
-const SYSTEM_FILES: [&str; 4] =
-    ["/etc/passwd", "/etc/shadow", "/etc/sudoers", "/proc/self/environ"];
+/// Also part of the rule that is written, so without quotes.
+pub(super) const KEY_FILES: &str = r"(^|[/\\])(\.(ssh|aws|azure|kube|gnupg|docker|netrc|npmrc|pypirc|pgpass|git-credentials|env)|id_(rsa|ed25519)|\.config/(gh|gcloud))([/\\]|$)|^/etc/(passwd|shadow|sudoers)|^/proc/.*/environ";
+static IS_KEY_FILE: LazyLock<Option<Regex>> = LazyLock::new(|| Regex::new(KEY_FILES).ok());
 
 /// By argument's name.
 #[derive(Default)]
@@ -24,12 +29,13 @@ pub(super) struct Paths(pub(super) BTreeMap<String, Seen>);
 pub(super) struct Seen {
     tools: BTreeSet<String>,
     /// The tools for which it was once something that a rule could not follow.
-    other_tools: BTreeSet<String>,
+    pub(super) other_tools: BTreeSet<String>,
     /// By the area that they lie in, the deepest folder that holds them all.
     roots: BTreeMap<String, Vec<String>>,
     /// Folders so wide that only they themselves are allowed, and not what is in them.
     pub(super) exact: BTreeSet<String>,
     pub(super) has_lists: bool,
+    pub(super) has_key_files: bool,
 }
 
 fn named(arguments: Json<'_>) -> impl Iterator<Item = (String, Json<'_>)> {
@@ -44,16 +50,42 @@ fn each(value: Json<'_>) -> impl Iterator<Item = Json<'_>> {
     value.items().chain((value.kind() != Kind::Array).then_some(value))
 }
 
-pub(super) fn sensitive(arguments: Json<'_>) -> Option<String> {
-    let mut paths = named(arguments).flat_map(|(_, value)| each(value)).filter_map(Json::as_str);
-    let is_sensitive = |path: &str| {
-        SYSTEM_FILES.contains(&path)
-            || path.split(['/', '\\']).any(|part| KEY_FILES.split(' ').any(|name| name == part))
-    };
-    paths.find(|path| is_sensitive(path)).map(String::from)
+/// Without `.` and `..`, as far as they can be followed.
+fn parts_of(path: &str) -> Vec<&str> {
+    let mut parts = Vec::new();
+    for part in path.split('/').filter(|part| !matches!(*part, "" | ".")) {
+        if part != ".." || parts.pop_if(|last| !matches!(*last, ".." | "~")).is_none() {
+            parts.push(part);
+        }
+    }
+    parts
+}
+
+fn is_key_file(path: &str) -> bool {
+    let plain =
+        format!("{}{}", if path.starts_with('/') { "/" } else { "" }, parts_of(path).join("/"));
+    IS_KEY_FILE.as_ref().is_none_or(|pattern| pattern.is_match(&plain))
 }
 
 impl Paths {
+    /// The first path to keys or system files. In a command that `sends`, any word counts.
+    pub(super) fn sensitive(&mut self, arguments: Json<'_>, sends: bool) -> Option<String> {
+        let in_argument = named(arguments).find_map(|(key, value)| {
+            let path = each(value).filter_map(Json::as_str).find(|path| is_key_file(path))?;
+            self.0.entry(key).or_default().has_key_files = true;
+            Some(path.into())
+        });
+        let command =
+            ["command", "cmd"].iter().find_map(|key| arguments.get(key)).filter(|_| sends);
+        in_argument.or_else(|| {
+            command?
+                .text()
+                .split(|c: char| " \"'@<>=()|;&,".contains(c))
+                .find(|word| is_key_file(word))
+                .map(String::from)
+        })
+    }
+
     pub(super) fn take(&mut self, tool: &str, arguments: Json<'_>) {
         for (key, value) in named(arguments) {
             let seen = self.0.entry(key).or_default();
@@ -68,12 +100,11 @@ impl Paths {
 impl Seen {
     /// Returns whether `inFolder` can follow the path.
     fn take(&mut self, path: &str) -> bool {
-        let is_plain = |c: char| !text::is_hidden(c) && !"\\:$%".contains(c);
-        let mut parts: Vec<&str> =
-            path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+        let (mut parts, first) = (parts_of(path), path.split('/').next().unwrap_or_default());
+        let is_anchored_elsewhere = first.contains(':') || first.starts_with(['$', '%', ' ']);
         if path.len() > MAX_PATH_BYTES
-            || !path.chars().all(is_plain)
-            || path.starts_with(' ')
+            || path.contains(|c| text::is_hidden(c) || c == '\\')
+            || is_anchored_elsewhere
             || parts.contains(&"..")
         {
             return false;

@@ -37,6 +37,12 @@ impl Learning {
         if !self.models.is_empty() {
             out += &format!("\n{}", list("models", &self.models));
         }
+        for (key, seen) in self.paths.0.iter().filter(|(_, seen)| !seen.other_tools.is_empty()) {
+            out += &format!(
+                "\n# No rule limits `{key}` for these, since it was not always a path that a rule can follow:\n"
+            );
+            out.extend(seen.other_tools.iter().map(|tool| format!("#   {tool}\n")));
+        }
         let rules: String = self.paths.0.iter().map(|(key, seen)| path_rule(key, seen)).collect();
         if !rules.is_empty() {
             out += &format!("\n# The folders that were used.\nrules:\n{rules}");
@@ -97,6 +103,10 @@ fn path_rule(key: &str, seen: &Seen) -> String {
     );
     tests.extend(roots.iter().map(|root| format!("inFolder({path}, {})", quote(root))));
     let test = if tests.is_empty() { "false".into() } else { tests.join("\n        || ") };
+    let test = match seen.has_key_files {
+        true => format!("({test})\n        && !{path}.matches(r\"{}\")", super::paths::KEY_FILES),
+        false => test,
+    };
     let is_inside = match seen.has_lists {
         true => format!("(type({argument}) == list ? {argument} : [{argument}]).all(path, {test})"),
         false => format!("({test})"),

@@ -258,6 +258,9 @@ async fn serve_post(
     if room.shared {
         let _ = sending.await;
         for request in session.abandon(&requests, Outcome::Cancelled) {
+            if !request.open_ended {
+                room.expect_strays();
+            }
             room.wire.send(Session::cancellation(&request, "the client went away")).await;
         }
     }

@@ -38,6 +38,8 @@ struct State {
     last_used: Instant,
     had_standing_stream: bool,
     server_exited: bool,
+    /// Until then, a request that its client has left may still be at work.
+    strays_until: Option<Instant>,
 }
 
 struct Place {
@@ -79,6 +81,7 @@ impl Room {
             last_used: Instant::now(),
             had_standing_stream: false,
             server_exited: false,
+            strays_until: None,
         };
         let room = Arc::new(Self { wire, shared, state: Mutex::new(state) });
         tokio::spawn(route(Arc::downgrade(&room), outbound));
@@ -102,6 +105,11 @@ impl Room {
             Waits::Answers { requests, .. } => !requests.iter().all(is_cancelled),
             Waits::Nothing | Waits::Anything => true,
         });
+    }
+
+    pub(super) fn expect_strays(&self) {
+        self.state.lock().strays_until =
+            Some(Instant::now() + self.wire.session().gate.limits.call_timeout);
     }
 
     pub(super) fn empty_seats(&self) {
@@ -147,9 +155,10 @@ impl Room {
             Topic::Change if self.shared => None,
             Topic::Change => standing().or_else(|| open_posts.next()),
             // Nothing says whose it is, so it is passed on only when it can be no one else's.
-            Topic::Unknown if self.shared => {
-                open_posts.next().filter(|_| open_posts.next().is_none())
-            }
+            Topic::Unknown if self.shared => open_posts.next().filter(|_| {
+                open_posts.next().is_none()
+                    && state.strays_until.is_none_or(|until| until < Instant::now())
+            }),
             Topic::Unknown => open_posts.next().or_else(standing),
         }
     }

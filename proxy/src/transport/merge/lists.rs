@@ -19,6 +19,8 @@ use crate::{
 
 /// A member that takes longer is left out, and the client is told when it has answered.
 const LIST_WAIT: Duration = Duration::from_secs(10);
+const MAX_LINKS: usize = 4096;
+const MAX_URI_BYTES: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Subject {
@@ -176,6 +178,34 @@ impl Merge {
         }
     }
 
+    /// A result may link to a resource that no list has.
+    pub(super) fn note_links(&self, member: &Member, result: Json<'_>) {
+        let place = self.members.iter().position(|other| std::ptr::eq(&**other, member));
+        let blocks = result
+            .text()
+            .contains("resource_link")
+            .then(|| result.get("content"))
+            .flatten()
+            .into_iter()
+            .flat_map(Json::items);
+        let (mut links, routes) = (self.links.lock(), self.routes.lock());
+        if links.len() >= MAX_LINKS {
+            links.clear();
+        }
+        // A server cannot take over what another lists by linking to it.
+        let is_free = |uri: &str| {
+            uri.len() <= MAX_URI_BYTES
+                && !routes.get(&Subject::Resources).is_some_and(|listed| listed.contains_key(uri))
+        };
+        links.extend(
+            blocks
+                .filter_map(|block| block.get("uri")?.as_str())
+                .filter(|uri| is_free(uri))
+                .take(MAX_LINKS)
+                .filter_map(|uri| Some((uri.into(), place?))),
+        );
+    }
+
     /// The member that has this tool or prompt, and its own name for it.
     pub(super) async fn owner(
         self: &Arc<Self>,
@@ -197,15 +227,15 @@ impl Merge {
     pub(super) async fn owner_of_resource(self: &Arc<Self>, uri: &str) -> Option<&Arc<Member>> {
         let by_template = || {
             let routes = self.routes.lock();
-            let starts = routes
-                .get(&Subject::Templates)?
-                .iter()
-                .filter_map(|(template, (place, _))| Some((template.split('{').next()?, *place)));
-            starts
-                .filter(|(start, _)| uri.starts_with(start))
-                .max_by_key(|(start, place)| (start.len(), std::cmp::Reverse(*place)))
-                .map(|(_, place)| place)
+            let templates = routes.get(&Subject::Templates)?;
+            let fitting = templates.iter().filter_map(|(template, (place, _))| {
+                Some((fit(template, uri)?, std::cmp::Reverse(*place)))
+            });
+            templates.get(uri).map(|(place, _)| *place).or(fitting.max().map(|(_, place)| place.0))
         };
+        if let Some(place) = self.links.lock().get(uri) {
+            return self.members.get(*place);
+        }
         if let Some((member, _)) = self.owner(Subject::Resources, uri).await {
             return Some(member);
         }
@@ -223,6 +253,18 @@ impl Merge {
         };
         self.members.get(by_template().or_else(by_scheme)?)
     }
+}
+
+/// How many of the URI's bytes the template's own text accounts for, if it fits.
+fn fit(template: &str, uri: &str) -> Option<usize> {
+    let mut texts = template.split(['{', '}']).step_by(2);
+    let (first, last) = (texts.next()?, texts.clone().last().unwrap_or_default());
+    let rest = uri.strip_prefix(first).filter(|rest| rest.ends_with(last))?;
+    texts
+        .try_fold((rest, first.len()), |(rest, bytes), text| {
+            Some((rest.split_once(text)?.1, bytes + text.len()))
+        })
+        .map(|(_, bytes)| bytes)
 }
 
 async fn fetch(member: &Arc<Member>, subject: Subject) -> Result<Bytes, Fault> {

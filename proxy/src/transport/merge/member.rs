@@ -121,6 +121,12 @@ impl Member {
     }
 
     pub(super) fn rest(&self) {
+        // One that is still starting has its greeting open.
+        if self.line().is_ok_and(|line| {
+            line.wire.session().unanswered().iter().any(|request| !request.open_ended)
+        }) {
+            return;
+        }
         self.listening.lock().take().inspect(AbortHandle::abort);
         self.line.iter().for_each(|line| line.wire.rest());
     }

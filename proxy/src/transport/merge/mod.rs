@@ -15,12 +15,11 @@ use std::{
 
 use bytes::Bytes;
 use ferrule_engine::json::DEEPEST;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::{AbortHandle, AbortRegistration, Abortable, BoxFuture, join_all};
 use member::Member;
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
-    task::AbortHandle,
     time::{Instant, sleep, timeout},
 };
 
@@ -31,7 +30,7 @@ use super::{
 };
 use crate::{
     gate::Cleared,
-    mcp::{Fault, Frame, Sender, write},
+    mcp::{Fault, Frame, Id, Sender, write},
 };
 
 pub(super) struct Merge {
@@ -43,6 +42,8 @@ pub(super) struct Merge {
     /// By the serial number of their request.
     work: Mutex<HashMap<u64, AbortHandle>>,
     routes: Mutex<lists::Routes>,
+    /// The member whose result linked to each URI.
+    links: Mutex<HashMap<String, usize>>,
     news: Mutex<news::News>,
 }
 
@@ -51,12 +52,12 @@ impl Merge {
         Arc::new_cyclic(|merge| {
             let members =
                 sources.iter().map(|source| Member::open(source, merge.clone())).collect();
-            let (guest, is_ready, work, routes, news) = Default::default();
-            Self { inlet, members, guest, is_ready, work, routes, news }
+            let (guest, is_ready, work, routes, links, news) = Default::default();
+            Self { inlet, members, guest, is_ready, work, routes, links, news }
         })
     }
 
-    /// Dropping a request's task cancels it at its member.
+    /// Dropping a request's future cancels it at its member.
     pub(super) fn send(self: &Arc<Self>, cleared: Cleared) {
         let mut work = self.work.lock();
         cleared
@@ -64,27 +65,38 @@ impl Merge {
             .iter()
             .filter_map(|request| work.remove(&request.serial))
             .for_each(|task| task.abort());
-        let serial = cleared
-            .requests
-            .first()
-            .map(|request| request.serial)
-            .filter(|_| cleared.requests.len() == 1);
-        let task = tokio::spawn(self.clone().serve(cleared.bytes(), serial));
-        work.extend(serial.map(|serial| (serial, task.abort_handle())));
+        let mut abortable = HashMap::new();
+        for request in &cleared.requests {
+            let (handle, registration) = AbortHandle::new_pair();
+            work.insert(request.serial, handle);
+            abortable.insert(request.id.clone(), registration);
+        }
+        tokio::spawn(self.clone().serve(cleared, abortable));
     }
 
     /// Boxed, since a member's wire is of the same type as the one that this stands behind.
-    fn serve(self: Arc<Self>, bytes: Bytes, serial: Option<u64>) -> BoxFuture<'static, ()> {
+    fn serve(
+        self: Arc<Self>,
+        cleared: Cleared,
+        mut abortable: HashMap<Id, AbortRegistration>,
+    ) -> BoxFuture<'static, ()> {
         Box::pin(async move {
+            let bytes = cleared.bytes();
             let Ok(frame) = Frame::read(&bytes, Sender::Client, DEEPEST) else { return };
-            let mut answers: Vec<Bytes> = join_all(
-                frame.messages().iter().map(|message| self.take(message)).collect::<Vec<_>>(),
-            )
-            .await
-            .into_iter()
-            .flatten()
-            .collect();
-            serial.and_then(|serial| self.work.lock().remove(&serial));
+            let mut taken = Vec::new();
+            for message in frame.messages() {
+                let registration = message.request_id().and_then(|id| abortable.remove(id));
+                taken.push(Abortable::new(
+                    self.take(message),
+                    registration.unwrap_or_else(|| AbortHandle::new_pair().1),
+                ));
+            }
+            let mut answers: Vec<Bytes> =
+                join_all(taken).await.into_iter().flatten().flatten().collect();
+            cleared
+                .requests
+                .iter()
+                .for_each(|request| _ = self.work.lock().remove(&request.serial));
             let answer = if frame.is_batch() && !answers.is_empty() {
                 Some(write::array(&answers))
             } else {

@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 
 use super::{Member, Merge, lists::Subject};
 use crate::{
-    limits::MAX_IN_FLIGHT,
+    limits::{MAX_IN_FLIGHT, WAIT_FOR_CLIENT},
     mcp::{Fault, Field, Id, MODERN, Message, meta, method, write},
     transport::line,
 };
@@ -38,10 +38,21 @@ impl Drop for Subscription<'_> {
     }
 }
 
+/// Withdraws the merge's own question if it is dropped unanswered.
+struct Question<'a>(&'a Arc<Merge>, &'a Id);
+
+impl Drop for Question<'_> {
+    fn drop(&mut self) {
+        if self.0.news.lock().questions.remove(self.1).is_some() {
+            let (merge, cancellation) =
+                (self.0.clone(), write::cancellation(self.1, "no longer wanted"));
+            tokio::spawn(async move { merge.tell_client(cancellation).await });
+        }
+    }
+}
+
 impl News {
     fn open(&mut self, asker: Asker) -> Option<Id> {
-        self.questions
-            .retain(|_, asker| !matches!(asker, Asker::Merge(waiter) if waiter.is_closed()));
         self.last_id += 1;
         let id = (self.questions.len() < MAX_IN_FLIGHT).then_some(Id::Integer(self.last_id))?;
         self.questions.insert(id.clone(), asker);
@@ -169,24 +180,35 @@ impl Merge {
     }
 
     /// `question` is a modern server's `{method, params}`. Returns the client's result.
-    pub(super) async fn ask_client(&self, question: Json<'_>) -> Result<String, Fault> {
+    pub(super) async fn ask_client(self: &Arc<Self>, question: Json<'_>) -> Result<String, Fault> {
         let (sender, answer) = oneshot::channel();
         let id = self.has_session().then(|| self.news.lock().open(Asker::Merge(sender))).flatten();
         let id = id.ok_or_else(|| {
             Fault::lost("the server wants input, and this client cannot be asked")
         })?;
-        let part = |key: &str| question.get(key).unwrap_or(Json::EMPTY_OBJECT).text();
+        let mut params: Map<String, Value> = question
+            .get("params")
+            .and_then(|params| serde_json::from_str(params.text()).ok())
+            .unwrap_or_default();
+        if params.get("mode") == Some(&json!("url")) {
+            params.entry("elicitationId").or_insert(id.to_json().into());
+        }
+        let _open = Question(self, &id);
+        let name = question.get("method").unwrap_or(Json::NULL).text();
         self.tell_client(
             format!(
-                r#"{{"jsonrpc":"2.0","id":{},"method":{},"params":{}}}"#,
+                r#"{{"jsonrpc":"2.0","id":{},"method":{name},"params":{}}}"#,
                 id.to_json(),
-                part("method"),
-                part("params")
+                json!(params)
             )
             .into(),
         )
         .await;
-        let answer = answer.await.map_err(|_| Fault::lost("the client went away"))?;
+        let answer = tokio::time::timeout(WAIT_FOR_CLIENT, answer)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or_else(|| Fault::lost("the client did not answer the server's question"))?;
         answer.map_err(|error| {
             Fault::lost(format!(
                 "the client did not give the input that the server wants ({error:.200})"

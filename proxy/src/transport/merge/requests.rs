@@ -170,6 +170,7 @@ impl Merge {
             let answer =
                 frame.messages().first().ok_or_else(|| Fault::lost("its answer is empty"))?;
             if is_modern || answer.text(Field::ResultType).as_deref() != Some("input_required") {
+                answer.payload.inspect(|result| self.note_links(member, *result));
                 return Ok(translate::answer(id, name, answer, is_modern));
             }
             let mut given = Vec::new();
