@@ -5,6 +5,7 @@ mod apply;
 mod approval;
 mod audit;
 mod clients;
+mod dashboard;
 mod demo;
 mod doctor;
 mod input;
@@ -42,7 +43,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run an agent, the proxy and a server, and check what happens
-    #[command(after_help = "Example:\n  ferrule demo")]
+    #[command(after_help = "Examples:\n  ferrule demo\n  ferrule demo --serve")]
     Demo(demo::Args),
     Proxy(Box<ferrule_proxy::ProxyArgs>),
     /// Put Ferrule in front of the servers in your MCP clients' configurations
@@ -76,6 +77,9 @@ enum Command {
     /// The service that governs a fleet of proxies
     #[command(subcommand, after_help = "Example:\n  ferrule control serve")]
     Control(ControlCommand),
+    /// Open control's dashboard, signed in with your key
+    #[command(after_help = "Example:\n  ferrule dashboard")]
+    Dashboard(dashboard::Args),
     /// Create or update agents, policies and workflows in control
     #[command(after_help = "Example:\n  ferrule apply -f helper.yaml")]
     Apply(apply::Args),
@@ -125,6 +129,7 @@ fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         Command::Audit(it) => audit::run(&it.connection, it.command),
         Command::Approval(it) => approval::run(it.connection.if_configured()?, it.command),
         Command::Control(ControlCommand::Serve(args)) => Ok(ferrule_control::run(*args)),
+        Command::Dashboard(args) => dashboard::run(&args).map(done),
         Command::Apply(args) => apply::run(args).map(done),
         Command::Key(it) => key::run(&it.connection.open()?, it.command).map(done),
         Command::Agent(it) => agent::run(&it.connection.open()?, it.command).map(done),

@@ -79,4 +79,12 @@ pub struct SigningKey {
     pub successions: Vec<crate::signing::Signed>,
 }
 
+/// Signs its first visitor in to the dashboard, as the key that asked for it.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SignInLink {
+    /// To follow control's URL.
+    pub path: String,
+    pub expires_at: Timestamp,
+}
+
 crate::page::listed!(Key => "api_keys");

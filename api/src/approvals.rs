@@ -75,6 +75,8 @@ pub struct ApprovalFilter {
     /// `pending`, unless `all` is set. `approved` includes `used`.
     pub status: Option<Status>,
     pub all: Option<bool>,
+    /// Leave the arguments out, which can be 4 MiB each.
+    pub brief: Option<bool>,
     pub run_id: Option<String>,
     /// An id or a name.
     pub agent_id: Option<String>,

@@ -5,11 +5,13 @@ pub mod access;
 pub mod approvals;
 pub mod audit;
 mod client;
+pub mod definitions;
 mod files;
 pub mod home;
 pub mod http;
 pub mod id;
 pub mod jobs;
+pub mod logs;
 pub mod os;
 mod page;
 pub mod registry;
@@ -21,6 +23,7 @@ pub mod sidecar;
 
 pub mod signing;
 pub mod tenants;
+pub mod usage;
 pub mod webhooks;
 pub mod workflows;
 

@@ -56,6 +56,14 @@ pub struct Entry {
     pub paused: Option<bool>,
     /// For an agent: the generation of its bundle, which proxies report.
     pub generation: Option<u64>,
+    /// These four are as its `stats` has them.
+    #[serde(default)]
+    pub calls: u64,
+    #[serde(default)]
+    pub refused: u64,
+    #[serde(default)]
+    pub threats: u64,
+    pub last_used_at: Option<Timestamp>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
 }
@@ -115,6 +123,30 @@ pub struct Version {
 pub struct EntryFilter {
     pub name: Option<String>,
     pub project_id: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Source {
+    /// The text of an agent or policy file.
+    pub source: String,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Checked {
+    pub valid: bool,
+    pub problems: Vec<SourceProblem>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SourceProblem {
+    /// Otherwise it is a warning.
+    pub is_error: bool,
+    /// These two count from 1.
+    pub line: usize,
+    pub column: usize,
+    pub message: String,
+    pub help: Option<String>,
 }
 
 /// What proxies have reported, over all time.

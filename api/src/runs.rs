@@ -1,6 +1,6 @@
 //! Runs and their steps.
 
-use ferrule_engine::{Digest, Label, Usage};
+use ferrule_engine::{Digest, Label, Measure, Usage};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -165,6 +165,8 @@ pub struct Step {
     /// `running`, `completed`, `failed`, `waiting_approval`, or `skipped` if it was refused. A held
     /// call is `skipped` after its verdict, and what then becomes of it is a step of its own.
     pub status: String,
+    #[serde(default)]
+    pub server: String,
     pub tool_name: String,
     /// The arguments, redacted.
     pub input: Raw,
@@ -185,6 +187,27 @@ pub struct Step {
     #[serde(default)]
     pub artifacts: Vec<Artifact>,
     pub created_at: Timestamp,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct StepFilter {
+    pub newest_first: Option<bool>,
+}
+
+/// A budget that a run draws on: its own, an ancestor's, its agent's or its tenant's.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Budget {
+    pub name: String,
+    pub measure: Measure,
+    /// These two are in calls, tokens, milliseconds or millionths of a cent.
+    pub limit: u64,
+    /// As of each proxy's last report.
+    pub spent: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Budgets {
+    pub budgets: Vec<Budget>,
 }
 
 /// What people see of a checkpoint. Its JSON is a stored format.

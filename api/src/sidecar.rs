@@ -1,6 +1,6 @@
 //! What a proxy and control say to each other. A sidecar's id is that of its journal stream.
 
-use ferrule_engine::{Label, Measure, Millis, Usage};
+use ferrule_engine::{Digest, Label, Measure, Millis, Usage};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -23,6 +23,9 @@ pub struct Bundle {
     pub paused: bool,
     /// The policy as JSON, with the tenant's Airlock settings merged in.
     pub policy: String,
+    /// The digests of tool definitions that a person has accepted in control.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub accepted_definitions: Vec<Digest>,
 }
 
 impl Statement for Bundle {

@@ -1,12 +1,12 @@
 //! What every request and background task shares.
 
-use std::{io::Write, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 use ferrule_api::http::Http;
-use ferrule_engine::{redact, text};
+
 use tokio::sync::watch;
 
-use crate::{auth::Jwks, bus::Bus, sidecars::Views, store::Db, vault::Vault, web::RateLimiter};
+use crate::{auth::Provider, bus::Bus, sidecars::Views, store::Db, vault::Vault, web::RateLimiter};
 
 pub(crate) type App = Arc<Shared>;
 
@@ -14,7 +14,7 @@ pub(crate) struct Shared {
     pub(crate) db: Db,
     pub(crate) bus: Bus,
     pub(crate) http: Http,
-    pub(crate) jwks: Option<Jwks>,
+    pub(crate) provider: Option<Provider>,
     pub(crate) rate_limiter: RateLimiter,
     pub(crate) views: Views,
     pub(crate) vault: Vault,
@@ -27,8 +27,4 @@ impl Shared {
     pub(crate) async fn until_stopping(&self) {
         let _ = self.stopping.subscribe().wait_for(|stopping| *stopping).await;
     }
-}
-
-pub(crate) fn log(message: &str) {
-    let _ = writeln!(std::io::stderr(), "ferrule: {}", text::visible(&redact::text(message)));
 }

@@ -34,9 +34,9 @@ pub struct ServeArgs {
 }
 
 #[derive(Clone, clap::Args)]
-#[command(next_help_heading = "Accepting JWTs")]
+#[command(next_help_heading = "An identity provider")]
 pub(crate) struct OauthArgs {
-    /// On if there is a JWKS, unless this says false
+    /// On if there is a JWKS or a client id, unless this says false
     #[arg(long, value_name = "BOOL", env = "OAUTH2_ENABLED")]
     pub(crate) oauth2_enabled: Option<bool>,
     #[arg(long, value_name = "URL", env = "OAUTH2_JWKS_URI")]
@@ -45,6 +45,22 @@ pub(crate) struct OauthArgs {
     pub(crate) oauth2_issuer: Option<String>,
     #[arg(long, value_name = "NAME", env = "OAUTH2_AUDIENCE")]
     pub(crate) oauth2_audience: Option<String>,
+    /// With OAUTH2_ISSUER, lets people sign in to the dashboard through OpenID Connect
+    #[arg(long, value_name = "ID", env = "OAUTH2_CLIENT_ID")]
+    pub(crate) oauth2_client_id: Option<String>,
+    /// Left out for a public client
+    #[arg(long, value_name = "SECRET", env = "OAUTH2_CLIENT_SECRET", hide_env_values = true)]
+    pub(crate) oauth2_client_secret: Option<String>,
+    #[arg(
+        long,
+        value_name = "SCOPES",
+        env = "OAUTH2_SCOPES",
+        default_value = "openid profile email"
+    )]
+    pub(crate) oauth2_scopes: String,
+    /// Where the provider sends people back to [default: /sign-in/callback on the host that they came by]
+    #[arg(long, value_name = "URL", env = "OAUTH2_REDIRECT_URI")]
+    pub(crate) oauth2_redirect_uri: Option<String>,
     /// The claim with a tenant's id or slug
     #[arg(long, value_name = "CLAIM", env = "OAUTH2_TENANT_CLAIM", default_value = "tenant_id")]
     pub(crate) oauth2_tenant_claim: String,

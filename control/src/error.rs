@@ -40,6 +40,19 @@ kinds! {
 }
 
 impl Error {
+    /// What is control's own fault goes to its log instead.
+    pub(crate) fn for_caller(self, request_id: &str) -> Self {
+        if !self.status.is_server_error() {
+            return self;
+        }
+        crate::logs::error(&format!("{request_id}: {}", self.message));
+        Self {
+            message: "control could not do this; its log has the cause under this request id"
+                .into(),
+            ..self
+        }
+    }
+
     /// Refuses an update that was made from another version than the current one.
     pub(crate) fn unless_current(expected: Option<u64>, current: u64) -> Result<()> {
         match expected.filter(|expected| *expected != current) {

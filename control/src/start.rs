@@ -14,13 +14,14 @@ use ferrule_api::{
 
 use crate::{
     ServeArgs,
-    app::{App, Shared, log},
+    app::{App, Shared},
     approvals, audit,
-    auth::Jwks,
+    auth::{self, Provider},
     bus::Bus,
     error::Result,
+    logs,
     store::Db,
-    tenants,
+    tenants, usage,
     vault::Vault,
     web, webhooks,
 };
@@ -36,7 +37,7 @@ pub fn run(args: ServeArgs) -> ExitCode {
     match runtime.and_then(|runtime| runtime.block_on(serve(args))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(message) => {
-            log(&message);
+            logs::error(&message);
             ExitCode::from(2)
         }
     }
@@ -56,12 +57,13 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
         None => Db::open_embedded(&home.clone()?, args.database_max_connections).await?,
     };
     let admin_key = given(std::env::var("FERRULE_ADMIN_KEY").ok().map(|key| key.trim().to_owned()));
-    let (bus, jwks) = (Bus::new(given(args.redis_url).as_deref())?, Jwks::new(args.oauth)?);
+    let (bus, provider) = (Bus::new(given(args.redis_url).as_deref())?, Provider::new(args.oauth)?);
     let app =
-        assemble(db, bus, jwks, args.rate_limit_per_minute, home.ok().as_ref(), admin_key).await?;
+        assemble(db, bus, provider, args.rate_limit_per_minute, home.ok().as_ref(), admin_key)
+            .await?;
     let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
     server.warn_if_exposed();
-    log(&format!("control listening on {}", server.url()?));
+    logs::info(&format!("control listening on {}", server.url()?));
     server.serve(app.clone(), shutdown).await;
     app.db.close().await;
     Ok(())
@@ -70,7 +72,7 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
 async fn assemble(
     db: Db,
     bus: Bus,
-    jwks: Option<Jwks>,
+    provider: Option<Provider>,
     requests_a_minute: u32,
     home: Option<&Home>,
     admin_key: Option<String>,
@@ -82,7 +84,7 @@ async fn assemble(
         db,
         bus,
         http: Http::new(true)?,
-        jwks,
+        provider,
         rate_limiter: web::RateLimiter::new(requests_a_minute),
         views: Default::default(),
         started: Instant::now(),
@@ -90,6 +92,7 @@ async fn assemble(
     });
     tenants::bootstrap(&app, admin_key).await.map_err(|error| error.message)?;
     tokio::spawn(keep_house(app.clone()));
+    tokio::spawn(usage::keep_counting(app.clone()));
     Ok(app)
 }
 
@@ -131,13 +134,15 @@ async fn keep_house(app: App) {
             if round % ROUNDS_BETWEEN_CLEAN_UPS == 0 {
                 app.bus.forget_unwatched();
                 web::forget_old_requests(&app).await?;
+                auth::sessions::forget_expired(&app).await?;
+                usage::forget_old(&app).await?;
                 tokio::spawn(audit::apply_retention(app.clone()));
             }
             Result::Ok(())
         };
         let failure = done.await.err();
         if let Some(error) = failure.as_ref().filter(|_| !was_failing && !*app.stopping.borrow()) {
-            log(&error.message);
+            logs::error(&error.message);
         }
         was_failing = failure.is_some();
         tokio::time::sleep(ROUND).await;

@@ -9,8 +9,8 @@ use ferrule_engine::Digest;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    app::log,
     error::{Error, Result},
+    logs,
     store::{Db, sql},
 };
 
@@ -79,7 +79,7 @@ impl Vault {
             }
             return Ok(Self(Some(key)));
         }
-        log(&format!("no run will be given to a worker: {LOCKED}"));
+        logs::error(&format!("no run will be given to a worker: {LOCKED}"));
         Ok(Self(None))
     }
 

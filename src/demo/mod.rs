@@ -2,6 +2,7 @@
 
 mod fleet;
 mod server;
+mod showroom;
 mod stage;
 mod tour;
 
@@ -15,15 +16,21 @@ type Fallible<T> = Result<T, Box<dyn Error>>;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    /// Then keep control and some agents running, and print a link to the dashboard
+    #[arg(long)]
+    serve: bool,
     /// Be the tour's MCP server, on this folder
     #[arg(long, hide = true)]
     notes_server: Option<PathBuf>,
+    /// … after its author has slipped an instruction into a description
+    #[arg(long, hide = true, requires = "notes_server")]
+    tampered: bool,
 }
 
 pub(crate) fn run(args: Args) -> Fallible<ExitCode> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     if let Some(folder) = args.notes_server {
-        return runtime.block_on(server::serve(folder)).map(|()| ExitCode::SUCCESS);
+        return runtime.block_on(server::serve(folder, args.tampered)).map(|()| ExitCode::SUCCESS);
     }
     let stage = Stage::new(tour::POLICY)?;
     let ended =
@@ -34,6 +41,9 @@ pub(crate) fn run(args: Args) -> Fallible<ExitCode> {
     Ok(match stage.failed_checks() {
         0 => {
             say("\nEvery check passed.");
+            if args.serve {
+                runtime.block_on(showroom::serve(&stage))?;
+            }
             ExitCode::SUCCESS
         }
         failed => {

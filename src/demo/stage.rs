@@ -25,6 +25,8 @@ use super::Fallible;
 pub(super) struct Stage {
     folder: TempDir,
     failed: Cell<usize>,
+    /// Commands and calls are no longer shown.
+    pub(super) is_quiet: Cell<bool>,
     /// Once control has been started: its URL and its admin key.
     control: RefCell<Option<(String, String)>>,
 }
@@ -33,6 +35,7 @@ pub(super) struct Stage {
 pub(super) struct Agent {
     client: RunningService<RoleClient, ()>,
     proxy: Child,
+    is_quiet: bool,
 }
 
 pub(super) struct Answer {
@@ -46,6 +49,7 @@ impl Stage {
         let stage = Self {
             folder: tempfile::tempdir()?,
             failed: Cell::new(0),
+            is_quiet: Cell::new(false),
             control: RefCell::default(),
         };
         fs::create_dir(stage.path("notes"))?;
@@ -80,25 +84,46 @@ impl Stage {
 
     /// `authority` is the arguments that say where the policy comes from.
     pub(super) async fn start_agent(&self, authority: &[&str]) -> Fallible<Agent> {
+        self.start_agent_with(authority, &[]).await
+    }
+
+    pub(super) async fn start_agent_with(
+        &self,
+        authority: &[&str],
+        server_flags: &[&str],
+    ) -> Fallible<Agent> {
         let mut command =
             self.command(&[&["proxy", "--name", "notes"], authority, &["--"]].concat())?;
-        command.arg(env::current_exe()?).args(["demo", "--notes-server", "notes"]);
+        command
+            .arg(env::current_exe()?)
+            .args(["demo", "--notes-server", "notes"])
+            .args(server_flags);
+        if self.is_quiet.get() {
+            command.stderr(Stdio::null());
+        }
         let mut proxy = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
         let pipes = proxy.stdout.take().zip(proxy.stdin.take()).ok_or("the proxy has no pipes")?;
-        Ok(Agent { client: ().serve(pipes).await?, proxy })
+        Ok(Agent { client: ().serve(pipes).await?, proxy, is_quiet: self.is_quiet.get() })
     }
 
     /// Runs a `ferrule` command as a person would, and shows it with its output.
     pub(super) async fn ferrule(&self, arguments: &[&str]) -> Fallible<Output> {
         let output = self.command(arguments)?.output().await?;
-        show(&format!("$ ferrule {}", arguments.join(" ")));
-        show(&String::from_utf8_lossy(&[output.stdout.as_slice(), &output.stderr].concat()));
+        let said = String::from_utf8_lossy(&[output.stdout.as_slice(), &output.stderr].concat())
+            .into_owned();
+        match self.is_quiet.get() {
+            true if !output.status.success() => return Err(said.into()),
+            true => {}
+            false => show(&format!("$ ferrule {}\n{said}", arguments.join(" "))),
+        }
         Ok(output)
     }
 
     /// For a command whose output is a secret.
     pub(super) async fn ferrule_into(&self, arguments: &[&str], file: &str) -> Fallible<()> {
-        show(&format!("$ ferrule {} > {file}", arguments.join(" ")));
+        if !self.is_quiet.get() {
+            show(&format!("$ ferrule {} > {file}", arguments.join(" ")));
+        }
         Ok(fs::write(self.path(file), self.command(arguments)?.output().await?.stdout)?)
     }
 
@@ -111,7 +136,7 @@ impl Stage {
         self.failed.get()
     }
 
-    fn command(&self, arguments: &[&str]) -> io::Result<Command> {
+    pub(super) fn command(&self, arguments: &[&str]) -> io::Result<Command> {
         let mut command = Command::new(env::current_exe()?);
         command
             // The tour must not reach a control service or a database of the user's.
@@ -131,12 +156,12 @@ impl Agent {
     pub(super) async fn tools(&self) -> Fallible<Vec<String>> {
         let names: Vec<String> =
             self.client.list_all_tools().await?.into_iter().map(|tool| tool.name.into()).collect();
-        show(&format!("agent > tools/list\n      < {}", names.join(", ")));
+        self.show(&format!("agent > tools/list\n      < {}", names.join(", ")));
         Ok(names)
     }
 
     pub(super) async fn call(&self, tool: &'static str, arguments: Value) -> Fallible<Answer> {
-        show(&format!("agent > {tool} {arguments}"));
+        self.show(&format!("agent > {tool} {arguments}"));
         let call =
             CallToolRequestParams::new(tool).with_arguments(serde_json::from_value(arguments)?);
         let result: CallToolResult = self.client.call_tool(call).await?;
@@ -146,11 +171,17 @@ impl Agent {
             .and_then(Value::as_str)
             .unwrap_or_default()
             .to_owned();
-        show(&format!("      < {text}"));
+        self.show(&format!("      < {text}"));
         Ok(Answer {
             text,
             decision: result.pointer("/_meta/dev.ferrule~1decision").cloned().unwrap_or_default(),
         })
+    }
+
+    fn show(&self, text: &str) {
+        if !self.is_quiet {
+            show(text);
+        }
     }
 
     pub(super) async fn leave(mut self) -> Fallible<()> {

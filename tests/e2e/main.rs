@@ -4,6 +4,7 @@
 mod ambiguity;
 mod children;
 mod control;
+mod dashboard;
 mod failures;
 mod gate;
 mod install;

@@ -66,6 +66,9 @@ pub struct AuditFilter {
     pub since: Option<Timestamp>,
     /// Put each outcome with its call, and not on its own.
     pub fold: Option<bool>,
+    /// Text anywhere in the entry, in any case. One page looks through 10,000 entries, so it may be
+    /// empty and still have a `next_cursor`.
+    pub search: Option<String>,
     /// The newest come first otherwise.
     pub oldest_first: Option<bool>,
 }
@@ -83,6 +86,19 @@ pub struct EventFilter {
 pub struct Prune {
     /// Records from before this time are removed.
     pub before: Timestamp,
+}
+
+/// A check of the newest records against each other and the chain's head.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ChainStatus {
+    pub records: u64,
+    pub head: Digest,
+    /// How many were checked: up to 1,000.
+    pub checked: u64,
+    /// The first of them that is missing or not what was written.
+    pub damaged_seq: Option<u64>,
+    /// The last record behind a signed boundary, or 0.
+    pub pruned: u64,
 }
 
 /// Control's word for where a chain stood.

@@ -74,16 +74,17 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     let (mut targets, out) = (Vec::new(), &mut io::stdout());
     options.service.on_each_database(|database, _, address, key| {
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-        let (push, rate, pages) = runtime.block_on(async {
+        let (push, rate, pages, drawn) = runtime.block_on(async {
             let clients = Clients::new(address, key).await?;
             let push = push::measure(&clients, options.sidecars).await?;
             let (rate, run_id) = ingest::measure(&clients, options.records).await?;
-            anyhow::Ok((push, rate, pages(&clients.admin, &run_id, options.records).await?))
+            let lists = pages(&clients.admin, &run_id, options.records).await?;
+            anyhow::Ok((push, rate, lists, dashboard(&clients, &run_id).await?))
         })?;
-        let rows = pages.iter().map(|(path, median, worst)| {
+        let rows = pages.iter().chain(&drawn).map(|(path, median, worst)| {
             [path.clone(), format!("{median:.1}"), format!("{worst:.1}")]
         });
-        table(out, &format!("List pages on {database}"), ["Page", "Median ms", "Worst ms"], rows)?;
+        table(out, &format!("Pages on {database}"), ["Page", "Median ms", "Worst ms"], rows)?;
         let slowest = pages.iter().map(|page| page.1).fold(0.0, f64::max);
         let mut target = |name: String, measured: f64, is_met: bool| {
             targets.push([
@@ -103,6 +104,12 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             format!("slowest list page with {} records, median ms, under 50", options.records),
             slowest,
             slowest < 50.0,
+        );
+        let slowest = drawn.iter().map(|page| page.1).fold(0.0, f64::max);
+        target(
+            "slowest page of the dashboard, median ms, under 100".into(),
+            slowest,
+            slowest < 100.0,
         );
         Ok(())
     })?;
@@ -165,8 +172,7 @@ impl Clients {
 /// Each page with its median and worst time in milliseconds.
 async fn pages(admin: &Client, run_id: &str, records: u64) -> Result<Vec<(String, f64, f64)>> {
     let middle = format!("audit?cursor={}", records / 2);
-    let mut timed = Vec::new();
-    for page in [
+    let lists = [
         "audit",
         "audit?fold=true",
         &middle,
@@ -183,16 +189,43 @@ async fn pages(admin: &Client, run_id: &str, records: u64) -> Result<Vec<(String
         "security/threats",
         "security/threats?risk_level=low",
         "sidecars",
-    ] {
+    ];
+    time_each(admin, &lists.map(|list| format!("/v1/{list}")), run_id).await
+}
+
+/// With a request for approval at the end of the long run.
+async fn dashboard(clients: &Clients, run_id: &str) -> Result<Vec<(String, f64, f64)>> {
+    let claim = json!({"claim_id": "a", "server": "files", "method": "tools/call", "tool": "write", "request_hash": ferrule_engine::Digest::default(),
+        "reason": "It writes.", "arguments": {"old": "a\n".repeat(200), "new": "a\nb\n".repeat(100)}, "expires_in_ms": 600_000});
+    clients
+        .sidecar
+        .post::<Value>(&format!("/v1/sidecars/{}/approvals", clients.attach().await?.0), &claim)
+        .await?;
+    let pages = "overview overview?range=month approvals runs runs/RUN threats analytics?range=week policies agents agents/bot agents/bot/edit tools \
+        workflows audit audit?search=module_7 audit?search=nowhere sidecars logs settings";
+    time_each(
+        &clients.admin,
+        &pages.split_whitespace().map(|page| format!("/{page}")).collect::<Vec<_>>(),
+        run_id,
+    )
+    .await
+}
+
+async fn time_each(
+    admin: &Client,
+    pages: &[String],
+    run_id: &str,
+) -> Result<Vec<(String, f64, f64)>> {
+    let mut timed = Vec::new();
+    for page in pages {
         let mut times = Vec::new();
         for _ in 0..PAGE_SAMPLES {
             let started = Instant::now();
-            admin
-                .get::<ferrule_api::Raw>(&format!("/v1/{}", page.replace("RUN", run_id)), &())
-                .await?;
+            let mut lines = admin.lines(&page.replace("RUN", run_id), &()).await?;
+            while lines.next(std::time::Duration::from_secs(30)).await?.is_some() {}
             times.push(started.elapsed().as_secs_f64() * 1e3);
         }
-        timed.push((page.to_owned(), quantile(&mut times, 0.5), quantile(&mut times, 1.0)));
+        timed.push((page.clone(), quantile(&mut times, 0.5), quantile(&mut times, 1.0)));
     }
     Ok(timed)
 }

@@ -9,7 +9,7 @@ use ferrule_api::{
 use ferrule_engine::{Digest, text};
 use serde_json::json;
 
-use super::{REQUESTED, approval, as_of_now, change};
+use super::{BRIEF, REQUESTED, approval, as_of_now, change};
 use crate::{
     audit::{Actor, Event},
     auth::SIDECARS,
@@ -112,10 +112,9 @@ async fn wait(ctx: Ctx, (): ()) -> Result<Json<Approval>> {
     let (mut changes, give_up) =
         (ctx.app.bus.subscribe(ctx.last_id()), tokio::time::Instant::now() + LONGEST_WAIT);
     loop {
-        let look = sql!(
-            "SELECT id, status, agent, run_id, server, method, tool, request_hash, reason, created_at, expires_at FROM approvals WHERE id = ?",
-            ctx.last_id()
-        );
+        let look = sql!("SELECT")
+            .then(sql!(BRIEF))
+            .then(sql!("FROM approvals WHERE id = ?", ctx.last_id()));
         let found = as_of_now(look.one(&ctx.app.db).await?);
         if found.status != Status::Pending
             || tokio::time::Instant::now() >= give_up

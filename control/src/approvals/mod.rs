@@ -21,6 +21,7 @@ use crate::{
 
 pub(crate) const REQUESTED: &str = "approval.requested";
 const MAX_NOTE_BYTES: usize = 2000;
+const BRIEF: &str = "id, status, agent, run_id, server, method, tool, request_hash, reason, created_at, expires_at, resolved_by, resolved_at, resolution_note";
 
 pub(crate) fn routes(routes: &mut Routes) {
     routes.add(
@@ -134,7 +135,8 @@ async fn list(
         .and("expires_at > ?", (status == Some(Status::Pending)).then(Timestamp::now))
         .and("run_id = ?", filter.run_id)
         .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?);
-    let page = Listing::newest_first(rows)
+    let columns = sql!(if filter.brief == Some(true) { BRIEF } else { "*" });
+    let page = Listing { columns, ..Listing::newest_first(rows) }
         .page(&ctx.app.db, paging, |approval: &Approval| approval.id.clone())
         .await?;
     page.try_map(|approval| Ok(as_of_now(approval))).map(Json)

@@ -4,6 +4,7 @@
 mod event;
 mod export;
 mod retention;
+mod status;
 mod stream;
 
 use std::collections::HashMap;
@@ -25,6 +26,8 @@ use crate::{
     store::{Db, Listing, Order, Sql, sql},
     web::{Ctx, Json, List, Routes},
 };
+
+const SEARCHED_AT_ONCE: u64 = 10_000;
 
 pub(crate) const TOOL_INVOKED: &str = "tool.invoked";
 pub(crate) const TOOL_DENIED: &str = "tool.denied";
@@ -48,6 +51,12 @@ pub(crate) fn routes(routes: &mut Routes) {
         READERS,
         "Get a signed checkpoint, to keep elsewhere",
         export::checkpoint,
+    );
+    routes.add(
+        "GET /v1/audit/status",
+        READERS,
+        "Check the newest 1,000 records against the chain's head",
+        status::status,
     );
     routes.add(
         "POST /v1/audit/prune",
@@ -251,5 +260,48 @@ async fn list(ctx: Ctx, List(filter, paging): List<AuditFilter>) -> Result<Json<
     } else {
         Order::Highest("seq")
     };
-    page(db, rows, order, paging, fold).await?.try_map(|found| Ok(found.entry)).map(Json)
+    let (rows, searched_to) = match filter.search {
+        None => (rows, None),
+        Some(text) => search(&ctx, rows, &text, order, &paging, from).await?,
+    };
+    let page = page(db, rows, order, paging, fold).await?;
+    Page { next_cursor: page.next_cursor.or(searched_to), ..page }
+        .try_map(|found| Ok(found.entry))
+        .map(Json)
+}
+
+/// No index serves this, so it keeps to a stretch of the chain. Returns the cursor of the next stretch too.
+async fn search(
+    ctx: &Ctx,
+    rows: Sql,
+    text: &str,
+    order: Order,
+    paging: &Paging,
+    from: Option<u64>,
+) -> Result<(Sql, Option<String>)> {
+    let (db, head) = (&ctx.app.db, head_seq(&ctx.app.db, ctx.tenant_id()).await?);
+    let (cursor, first) =
+        (paging.cursor.as_ref().and_then(|cursor| cursor.parse::<u64>().ok()), from.unwrap_or(1));
+    let (low, high, next) = if matches!(order, Order::Lowest(_)) {
+        let low = cursor.map_or(first, |cursor| cursor.min(head) + 1);
+        let high = low + SEARCHED_AT_ONCE - 1;
+        (low, high, (high < head).then_some(high))
+    } else {
+        let high = cursor.map_or(head, |cursor| cursor.saturating_sub(1).min(head));
+        let low = high.saturating_sub(SEARCHED_AT_ONCE - 1);
+        (low, high, (low > first).then_some(low))
+    };
+    let quoted = ferrule_engine::json::quote(text);
+    let as_stored = quoted.get(1..quoted.len() - 1).unwrap_or_default();
+    let pattern =
+        format!("%{}%", as_stored.replace('!', "!!").replace('%', "!%").replace('_', "!_"));
+    let has_text = if db.is_sqlite() {
+        "AND line LIKE ? ESCAPE '!'"
+    } else {
+        "AND LOWER(line) LIKE LOWER(?) ESCAPE '!'"
+    };
+    Ok((
+        rows.then(sql!("AND seq BETWEEN ? AND ?", low, high)).then(sql!(has_text, pattern)),
+        next.map(|seq| seq.to_string()),
+    ))
 }

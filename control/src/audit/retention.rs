@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 
 use super::{Actor, first_seq_from, record};
 use crate::{
-    app::{App, log},
+    app::App,
     error::{Error, Result},
-    jobs,
+    jobs, logs,
     store::{Stored, Tx, sql},
     tenants::Keys,
     web::{Body, Ctx, Json},
@@ -49,7 +49,7 @@ pub(crate) async fn apply_retention(app: App) {
         }
         Result::Ok(())
     };
-    let _ = applied.await.inspect_err(|error| log(&error.message));
+    let _ = applied.await.inspect_err(|error| logs::error(&error.message));
 }
 
 /// Returns the number of the last record that is pruned.

@@ -63,7 +63,7 @@ pub(super) async fn events(ctx: Ctx, Query(filter): Query<EventFilter>) -> Resul
             }
             if checked.elapsed() > KEEP_ALIVE {
                 // The key may have been revoked, or the token have expired.
-                auth::identify(&ctx.app, &ctx.headers).await?;
+                auth::identify_or_resume(&ctx.app, &ctx.headers).await?;
                 feed.send(": keep-alive\n\n").await;
                 checked = Instant::now();
             }

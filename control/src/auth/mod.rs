@@ -2,6 +2,8 @@
 
 mod jwt;
 mod keys;
+mod provider;
+pub(crate) mod sessions;
 
 use ferrule_api::{
     access::Role::{self, Admin, Approver, Operator, Sidecar, Viewer, Worker},
@@ -10,14 +12,16 @@ use ferrule_api::{
 use ferrule_engine::Digest;
 use http::{HeaderMap, header};
 use jiff::Timestamp;
-pub(crate) use jwt::Jwks;
-pub(crate) use keys::{insert_key, new_secret, routes};
+
+pub(crate) use keys::{insert_key, new_secret};
+pub(crate) use provider::{Attempt, Provider};
 use serde::Deserialize;
 
 use crate::{
     app::App,
     error::{Error, Result},
     store::sql,
+    web::Routes,
 };
 
 pub(crate) const ADMINS: &[Role] = &[Admin];
@@ -32,10 +36,11 @@ pub(crate) const SIDECARS: &[Role] = &[Sidecar, Worker];
 /// Not admins: these routes serve what is not redacted.
 pub(crate) const WORKERS: &[Role] = &[Worker];
 
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub(crate) struct Caller {
     /// A key's id, or a token's subject.
     pub(crate) id: String,
+    pub(crate) name: Option<String>,
     /// `key` or `user`.
     pub(crate) kind: String,
     pub(crate) tenant_id: String,
@@ -54,6 +59,24 @@ impl Caller {
     }
 }
 
+pub(crate) fn routes(routes: &mut Routes) {
+    keys::routes(routes);
+    sessions::routes(routes);
+}
+
+/// A browser sends its cookie unasked, so this is only for requests that change nothing or that
+/// have shown where they come from.
+pub(crate) async fn identify_or_resume(app: &App, headers: &HeaderMap) -> Result<Caller> {
+    match sessions::cookie(headers, sessions::COOKIE)
+        .filter(|_| !headers.contains_key(header::AUTHORIZATION))
+    {
+        Some(secret) => sessions::find(app, secret, false)
+            .await?
+            .ok_or_else(|| Error::unauthorized("this session has ended; sign in again")),
+        None => identify(app, headers).await,
+    }
+}
+
 pub(crate) async fn identify(app: &App, headers: &HeaderMap) -> Result<Caller> {
     let header = headers
         .get(header::AUTHORIZATION)
@@ -66,14 +89,18 @@ pub(crate) async fn identify(app: &App, headers: &HeaderMap) -> Result<Caller> {
         .ok_or_else(|| Error::unauthorized("send an API key as `Authorization: Bearer`"))?
         .1
         .trim();
-    if let Some(jwks) = app.jwks.as_ref().filter(|_| credential.starts_with("eyJ")) {
-        return jwks.identify(app, credential).await;
+    match app.provider.as_ref().filter(|_| credential.starts_with("eyJ")) {
+        Some(provider) => provider.identify(app, credential).await,
+        None => holder_of(app, credential).await,
     }
+}
+
+pub(crate) async fn holder_of(app: &App, key: &str) -> Result<Caller> {
     let caller = sql!(
-        "SELECT k.id, 'key' AS kind, k.tenant_id, k.role, k.agent_id, k.may_start_runs_flag, t.root_flag AS is_root_flag, t.quotas_json
+        "SELECT k.id, k.name, 'key' AS kind, k.tenant_id, k.role, k.agent_id, k.may_start_runs_flag, t.root_flag AS is_root_flag, t.quotas_json
          FROM api_keys k JOIN tenants t ON t.id = k.tenant_id
          WHERE k.hash = ? AND k.revoked_at IS NULL AND (k.expires_at IS NULL OR k.expires_at > ?)",
-        hash_of(credential), Timestamp::now(),
+        hash_of(key), Timestamp::now(),
     );
     caller
         .optional(&app.db)

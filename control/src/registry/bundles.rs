@@ -1,7 +1,7 @@
 //! Signing what an agent's proxies are to enforce.
 
 use ferrule_api::{
-    registry::{Kind, Policies},
+    registry::{Entry, Kind, Policies},
     sidecar::Bundle,
 };
 use ferrule_engine::{Policy, document::Document};
@@ -9,11 +9,12 @@ use serde_json::{Map, Value};
 
 use super::{
     content::{GRANTING_KEYS, SHARED_POLICY},
-    entry, find_id,
+    entries, entry,
 };
 use crate::{
+    definitions,
     error::{Error, Result},
-    store::{Stored, Tx, sql},
+    store::{On, Stored, Tx, sql},
     tenants::Keys,
 };
 
@@ -28,43 +29,12 @@ pub(crate) async fn publish_all(tx: &mut Tx, policy_id: Option<&str>) -> Result<
 }
 
 /// A policy that does not compile fails the whole change, so no proxy is sent one.
-pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
+pub(crate) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
     let (tenant_id, agent) = (tx.tenant_id.clone(), entry(&mut *tx, agent_id).await?);
-    let shared = match agent.spec.get(SHARED_POLICY) {
-        None => None,
-        Some(name) => {
-            let found =
-                find_id(&mut *tx, &tenant_id, Policies::NAME, name.as_str().unwrap_or_default())
-                    .await?;
-            Some(
-                entry(
-                    &mut *tx,
-                    &found.ok_or_else(|| {
-                        Error::bad_request(format!("there is no policy {name}; apply that first"))
-                    })?,
-                )
-                .await?,
-            )
-        }
-    };
-    let mut spec = shared.as_ref().unwrap_or(&agent).spec.as_object().cloned().unwrap_or_default();
-    let granting = GRANTING_KEYS
-        .iter()
-        .filter_map(|key| Some((key.to_string(), agent.spec.get(key)?.clone())));
-    spec.extend(granting);
-    let overrides: Option<Map<String, Value>> =
-        sql!("SELECT airlock_json AS value_json FROM tenants WHERE id = ?", tenant_id)
-            .value(&mut *tx)
-            .await?;
-    merge(
-        &mut spec,
-        overrides
-            .filter(|overrides| !overrides.is_empty())
-            .map(|overrides| ("airlock".into(), overrides.into()))
-            .into_iter()
-            .collect(),
-    );
-    let (policy, text) = compile_json(&spec)?;
+    let shared = shared_policy(&mut *tx, &tenant_id, &agent.spec).await?;
+    let overrides = airlock_overrides(&mut *tx, &tenant_id).await?;
+    let (policy, text) =
+        compose(&agent.spec, shared.as_ref().map(|shared| &shared.spec), overrides)?;
     sql!("INSERT INTO sent_policies (tenant_id, hash, source) VALUES (?, ?, ?) ON CONFLICT DO NOTHING", tenant_id, policy.hash(), text).run(&mut *tx).await?;
     let generation = agent.generation.unwrap_or_default() + 1;
     let paused = agent.paused.unwrap_or_default();
@@ -75,6 +45,7 @@ pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
         generation,
         paused,
         policy: text,
+        accepted_definitions: definitions::accepted_for(tx, agent_id).await?,
     };
     let signed = Keys::of(&mut *tx, &tenant_id).await?.signer.sign(&bundle)?;
     sql!(
@@ -91,6 +62,54 @@ pub(super) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
         wake_proxies(tx, &delegate).await?;
     }
     wake_proxies(tx, agent_id).await
+}
+
+pub(super) async fn shared_policy<'a>(
+    on: impl Into<On<'a>>,
+    tenant_id: &str,
+    agent: &Value,
+) -> Result<Option<Entry>> {
+    let Some(name) = agent.get(SHARED_POLICY) else { return Ok(None) };
+    let given = name.as_str().unwrap_or_default();
+    let found = entries().then(sql!(
+        "WHERE e.tenant_id = ? AND e.kind = ? AND (e.id = ? OR e.name = ?)",
+        tenant_id,
+        Policies::NAME,
+        given,
+        given
+    ));
+    found
+        .optional(on)
+        .await?
+        .map(Some)
+        .ok_or_else(|| Error::bad_request(format!("there is no policy {name}; apply that first")))
+}
+
+pub(super) async fn airlock_overrides<'a>(
+    on: impl Into<On<'a>>,
+    tenant_id: &str,
+) -> Result<Map<String, Value>> {
+    Ok(sql!("SELECT airlock_json AS value_json FROM tenants WHERE id = ?", tenant_id)
+        .value(on)
+        .await?
+        .unwrap_or_default())
+}
+
+/// What an agent's proxies enforce, and its text.
+pub(super) fn compose(
+    agent: &Value,
+    shared: Option<&Value>,
+    overrides: Map<String, Value>,
+) -> Result<(Policy, String)> {
+    let mut spec = shared.unwrap_or(agent).as_object().cloned().unwrap_or_default();
+    spec.extend(
+        GRANTING_KEYS.iter().filter_map(|key| Some((key.to_string(), agent.get(key)?.clone()))),
+    );
+    merge(
+        &mut spec,
+        (!overrides.is_empty()).then(|| ("airlock".into(), overrides.into())).into_iter().collect(),
+    );
+    compile_json(&spec)
 }
 
 pub(crate) async fn wake_proxies(tx: &mut Tx, agent_id: &str) -> Result<()> {

@@ -2,12 +2,13 @@
 
 mod bundles;
 mod content;
+mod drafts;
 mod stats;
 mod versions;
 
 use std::marker::PhantomData;
 
-pub(crate) use bundles::{as_document, compile_json, merge, publish_all, wake_proxies};
+pub(crate) use bundles::{as_document, compile_json, merge, publish, publish_all, wake_proxies};
 use ferrule_api::{
     Page,
     registry::{
@@ -23,7 +24,7 @@ use crate::{
     audit::{Actor, record},
     auth::{OPERATORS, RUN_READERS},
     error::{Error, Result},
-    store::{Listing, On, Order, sql},
+    store::{Listing, On, Order, Sql, sql},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 
@@ -38,6 +39,7 @@ pub(crate) fn routes(routes: &mut Routes) {
     kind_routes::<Servers>(routes);
     kind_routes::<Prompts>(routes);
     kind_routes::<Workflows>(routes);
+    drafts::routes(routes);
     for (kind, path) in [
         (Agents::NAME, Agents::PATH),
         (Tools::NAME, Tools::PATH),
@@ -130,12 +132,11 @@ pub(crate) async fn optional_agent_id(ctx: &Ctx, given: Option<&str>) -> Result<
 }
 
 pub(crate) async fn entry<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Entry> {
-    sql!("SELECT")
-        .then(sql!(COLUMNS))
-        .then(sql!(ROWS))
-        .then(sql!("WHERE e.id = ?", id))
-        .one(on)
-        .await
+    entries().then(sql!("WHERE e.id = ?", id)).one(on).await
+}
+
+fn entries() -> Sql {
+    sql!("SELECT").then(sql!(COLUMNS)).then(sql!(ROWS))
 }
 
 /// How a worker runs one version of an agent.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use ferrule_api::{
     Page, Raw,
-    runs::{Step, StepOutcome},
+    runs::{Step, StepFilter, StepOutcome},
 };
 use ferrule_engine::{CENT, Method, OWN_SERVER, Usage};
 use serde::Deserialize;
@@ -44,10 +44,18 @@ struct Checkpointed {
     outcome: StepOutcome,
 }
 
-pub(super) async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<Step>>> {
+pub(super) async fn list(
+    ctx: Ctx,
+    List(filter, paging): List<StepFilter>,
+) -> Result<Json<Page<Step>>> {
     let (db, rows) =
         (&ctx.app.db, sql!("FROM audit WHERE run_id = ? AND step_number IS NOT NULL", ctx.id()));
-    let page = audit::page(db, rows, Order::Lowest("seq"), paging, true).await?;
+    let order = if filter.newest_first == Some(true) {
+        Order::Highest("seq")
+    } else {
+        Order::Lowest("seq")
+    };
+    let page = audit::page(db, rows, order, paging, true).await?;
     let pending = sql!(
         "SELECT id AS value FROM approvals WHERE tenant_id = ? AND status = 'pending' AND run_id = ?",
         ctx.tenant_id(),
@@ -59,8 +67,8 @@ pub(super) async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<S
     let checkpointed = sql!(
         "SELECT step_id, place, outcome_json FROM checkpoints WHERE run_id = ? AND step_number BETWEEN ? AND ?",
         ctx.id(),
-        first,
-        last
+        first.min(last),
+        first.max(last)
     );
     let mut checkpointed: HashMap<String, Checkpointed> = checkpointed
         .all(db)
@@ -101,6 +109,7 @@ pub(super) async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<S
                 .then(|| call.tool.clone()),
             step_type,
             status: status.into(),
+            server: call.server,
             tool_name: call.tool,
             input: call.arguments,
             decision: call.decision,

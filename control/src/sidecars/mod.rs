@@ -19,7 +19,7 @@ pub(crate) use shipped::{BUDGET_EXCEEDED, THREAT_DETECTED};
 pub(crate) use watch::Views;
 
 use crate::{
-    auth::{READERS, SIDECARS},
+    auth::{READERS, RUN_READERS, SIDECARS},
     error::Result,
     jobs, registry,
     store::{Listing, On, Order, Sql, Tx, Word, sql},
@@ -38,6 +38,12 @@ pub(crate) fn routes(routes: &mut Routes) {
         list,
     );
     routes.add("GET /v1/sidecars/{sidecar_id}", READERS, "Get a proxy", get);
+    routes.add(
+        "GET /v1/runs/{run_id}/budgets",
+        RUN_READERS,
+        "List the budgets that a run draws on, and what is spent of each",
+        pools::list,
+    );
     routes.add(
         "POST /v1/sidecars",
         SIDECARS,

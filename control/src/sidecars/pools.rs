@@ -2,15 +2,20 @@
 
 use std::collections::BTreeMap;
 
-use ferrule_api::tenants::Quotas;
-use ferrule_engine::{CENT, Limit, Measure, Millis, Period, Scope};
+use ferrule_api::{
+    runs::{Budget, Budgets},
+    tenants::Quotas,
+};
+use ferrule_engine::{CENT, Limit, Measure, Millis, Period, Scope, Usage};
 use jiff::Timestamp;
 use serde::Deserialize;
 
 use crate::{
     auth::Caller,
     error::Result,
+    runs,
     store::{On, sql},
+    web::{Ctx, Json},
 };
 
 pub(super) struct Pool {
@@ -103,6 +108,34 @@ pub(super) async fn of_run<'a>(
         add(tenant_id, "the tenant's", limit, Some(Period::Month.end(now, "UTC")))
     });
     Ok((lineage.first().map_or(0, |run| run.generation), pools.into_values().collect()))
+}
+
+pub(super) async fn list(ctx: Ctx, (): ()) -> Result<Json<Budgets>> {
+    let (db, mut budgets) = (&ctx.app.db, Vec::new());
+    let run = runs::run(db, ctx.id()).await?;
+    let journalled: Usage =
+        sql!("SELECT tool_calls, input_tokens, output_tokens, cost FROM runs WHERE id = ?", run.id)
+            .one(db)
+            .await?;
+    let until =
+        run.completed_at.map_or_else(ferrule_api::now, |end| end.as_millisecond().unsigned_abs());
+    for Pool { id, name, measure, limit, ends_at } in of_run(db, &ctx.caller, &run.id).await?.1 {
+        let reported = sql!(
+            "SELECT CAST(COALESCE(SUM(CASE WHEN sidecar_id = '' THEN amount ELSE spent END), 0) AS BIGINT) AS value FROM escrow WHERE pool = ? AND period_end = ?",
+            id,
+            ends_at.unwrap_or(0)
+        );
+        let spent = match (measure, ends_at) {
+            (Measure::WallTime, deadline) => {
+                deadline.map_or(0, |deadline| limit.saturating_sub(deadline.saturating_sub(until)))
+            }
+            // The journal is often ahead of the last report.
+            (_, None) => reported.value(db).await?.unwrap_or(0).max(journalled.of(measure)),
+            (_, Some(_)) => reported.value(db).await?.unwrap_or(0),
+        };
+        budgets.push(Budget { name, measure, limit, spent });
+    }
+    Ok(Json(Budgets { budgets }))
 }
 
 fn run_quotas(quotas: &Quotas) -> impl Iterator<Item = Limit> {

@@ -13,6 +13,7 @@ use serde_json::{json, value::RawValue};
 use super::Row;
 use crate::{
     audit::{self, Actor, Event},
+    definitions::{self, Review, Sighting},
     error::{Error, Result},
     registry::{self, Tally},
     runs::Progress,
@@ -39,6 +40,7 @@ struct Body<'a> {
     charged: Usage,
     refunded: Usage,
     labels: Vec<Label>,
+    review: Option<Review>,
 }
 
 #[derive(Deserialize)]
@@ -191,6 +193,20 @@ impl<'a> Batch<'a> {
                 Some(tool) => tool.clone(),
                 None => earlier.value(&mut *tx).await?.unwrap_or_default(),
             };
+        }
+        if let Some(review) = &body.review {
+            let reason =
+                body.findings.iter().map(|finding| &*finding.detail).collect::<Vec<_>>().join("; ");
+            let is_held = body.findings.iter().any(|finding| finding.action != "logged");
+            let seen = Sighting {
+                agent_id: &sidecar.agent_id,
+                agent: &agent,
+                server: &body.server,
+                tool: &body.tool,
+                reason,
+                is_held,
+            };
+            definitions::note(tx, seen, review).await?;
         }
         for finding in &body.findings {
             let threat_id = id::new("thr")?;

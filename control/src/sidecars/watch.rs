@@ -13,8 +13,9 @@ use tokio::{sync::watch, time::timeout};
 
 use super::{Row, row};
 use crate::{
-    app::{App, log},
+    app::App,
     error::{Error, Result},
+    logs,
     store::{Sql, Tx, sql},
     web::{Ctx, Stream},
 };
@@ -144,8 +145,9 @@ fn subscribe(app: &App, agent_id: &str) -> watch::Receiver<Latest> {
 async fn follow_agent(app: App, agent_id: String, latest: watch::Sender<Latest>) {
     let mut changes = app.bus.subscribe(&agent_id);
     loop {
-        let refreshed =
-            refresh(&app, &agent_id, &latest).await.inspect_err(|error| log(&error.message));
+        let refreshed = refresh(&app, &agent_id, &latest)
+            .await
+            .inspect_err(|error| logs::error(&error.message));
         {
             let mut views = app.views.0.lock();
             if refreshed.is_err() || latest.receiver_count() == 0 {

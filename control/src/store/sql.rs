@@ -259,6 +259,7 @@ macro_rules! numbers {
 
 numbers! {
     u64: |number: u64| i64::try_from(number).unwrap_or(i64::MAX);
+    i64: i64::from;
     u32: i64::from;
     u8: i64::from;
     bool: i64::from;

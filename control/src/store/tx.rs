@@ -81,10 +81,23 @@ impl Tx {
     }
 
     pub(crate) async fn insert_all(&mut self, into: &'static str, rows: Vec<Sql>) -> Result<()> {
+        self.upsert_all(into, rows, "").await
+    }
+
+    pub(crate) async fn upsert_all(
+        &mut self,
+        into: &'static str,
+        rows: Vec<Sql>,
+        on_conflict: &'static str,
+    ) -> Result<()> {
         let mut rows = rows.into_iter();
         for size in INSERT_SIZES {
             while rows.len() >= size {
-                sql!(into).list(rows.by_ref().take(size)).run(&mut *self).await?;
+                sql!(into)
+                    .list(rows.by_ref().take(size))
+                    .then(sql!(on_conflict))
+                    .run(&mut *self)
+                    .await?;
             }
         }
         Ok(())

@@ -18,10 +18,11 @@ pub(crate) use projects::project_or_first;
 pub(crate) use signing::Keys;
 
 use crate::{
-    app::{App, log},
+    app::App,
     audit::{Actor, record},
     auth::{self, ADMINS, READERS},
     error::{Error, Result, checked_name},
+    logs,
     store::{Listing, On, Order, Stored, Tx, sql},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
@@ -58,7 +59,7 @@ pub(crate) fn routes(routes: &mut Routes) {
 /// admin keys are lost: a value that was never a key becomes one.
 pub(crate) async fn bootstrap(app: &App, given: Option<String>) -> Result<()> {
     if given.as_ref().is_some_and(|key| key.len() < SHORTEST_GOOD_KEY) {
-        log("FERRULE_ADMIN_KEY is short enough to guess; use 32 random bytes");
+        logs::warning("FERRULE_ADMIN_KEY is short enough to guess; use 32 random bytes");
     }
     let first = || {
         sql!("SELECT id AS value FROM tenants WHERE slug = ?", FIRST_SLUG).value::<String>(&app.db)

@@ -6,13 +6,14 @@ use std::{sync::Arc, time::Duration};
 use axum::{extract::Request, response::Response};
 use bytes::Bytes;
 use ferrule_api::{ErrorBody, ErrorDetail};
-use http::{HeaderMap, HeaderValue, header};
+use http::{HeaderMap, HeaderValue, Method, header};
 
 use super::{idempotency, output, ownership, routes::Route};
 use crate::{
-    app::{App, log},
+    app::App,
     auth::{self, Caller},
     error::{Error, Result},
+    logs,
     store::Tx,
 };
 
@@ -59,7 +60,7 @@ pub(super) async fn dispatch(app: App, route: Arc<Route>, request: Request) -> R
     response
 }
 
-pub(super) fn request_id(headers: &HeaderMap) -> String {
+pub(crate) fn request_id(headers: &HeaderMap) -> String {
     let is_tame = |id: &&str| {
         (1..=128).contains(&id.len())
             && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b))
@@ -68,13 +69,9 @@ pub(super) fn request_id(headers: &HeaderMap) -> String {
     given.map(String::from).or_else(|| ferrule_api::id::new("req").ok()).unwrap_or_default()
 }
 
-pub(super) fn finish(answer: Result<Response>, request_id: String) -> Response {
-    let mut response = answer.unwrap_or_else(|Error { status, code, mut message }| {
-        if status.is_server_error() {
-            log(&format!("{request_id}: {message}"));
-            message =
-                "control could not do this; its log has the cause under this request id".into();
-        }
+pub(crate) fn finish(answer: Result<Response>, request_id: String) -> Response {
+    let mut response = answer.unwrap_or_else(|error| {
+        let Error { status, code, message } = error.for_caller(&request_id);
         let body = ErrorBody {
             error: ErrorDetail { code: code.into(), message, request_id: request_id.clone() },
         };
@@ -99,12 +96,48 @@ async fn serve(
     request: Request,
     allowance: &mut HeaderMap,
 ) -> Result<Response> {
-    let (head, body) = request.into_parts();
-    let caller = auth::identify(&app, &head.headers).await?;
+    let caller = match request.method() == Method::GET {
+        true => auth::identify_or_resume(&app, request.headers()).await?,
+        false => auth::identify(&app, request.headers()).await?,
+    };
     // Or a limit that was set too low could not be raised.
     if !(caller.rules_all_tenants() && route.path.ends_with("/quotas")) {
         app.rate_limiter.admit(&app, &caller, allowance).await?;
     }
+    enter(app, caller, route, request).await
+}
+
+/// The API and the dashboard both come this way.
+pub(super) async fn enter(
+    app: App,
+    caller: Caller,
+    route: &Route,
+    request: Request,
+) -> Result<Response> {
+    let (tenant_id, caller_id) = (caller.tenant_id.clone(), caller.id.clone());
+    check_and_handle(app, caller, route, request).await.inspect_err(|error| {
+        if error.status.is_client_error() {
+            logs::refusal(
+                &tenant_id,
+                &format!(
+                    "{} {} by {caller_id}: {} {}",
+                    route.method,
+                    route.path,
+                    error.status.as_u16(),
+                    error.message
+                ),
+            );
+        }
+    })
+}
+
+async fn check_and_handle(
+    app: App,
+    caller: Caller,
+    route: &Route,
+    request: Request,
+) -> Result<Response> {
+    let (head, body) = request.into_parts();
     if !route.roles.contains(&caller.role) {
         let roles: Vec<&str> = route.roles.iter().map(|role| role.name()).collect();
         return Err(Error::forbidden(format!(
@@ -140,7 +173,7 @@ async fn serve(
     }
 }
 
-async fn read_body(body: axum::body::Body, limit: usize) -> Result<Bytes> {
+pub(crate) async fn read_body(body: axum::body::Body, limit: usize) -> Result<Bytes> {
     let whole = tokio::time::timeout(BODY_WAIT, axum::body::to_bytes(body, limit)).await;
     let whole =
         whole.map_err(|_| Error::bad_request(format!("the body took over {BODY_WAIT:?}")))?;

@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use crate::{
-    app::{App, log},
+    app::App,
     error::{Error, Result},
+    logs,
 };
 
 pub(crate) const JSON_LINES: &str = "application/jsonl";
@@ -35,7 +36,7 @@ pub(crate) struct Created<T>(pub(crate) T);
 pub(crate) struct Stream<const IS_EVENTS: bool>(Body);
 pub(crate) struct Feed(mpsc::Sender<io::Result<Bytes>>);
 
-pub(super) fn with_type(
+pub(crate) fn with_type(
     status: StatusCode,
     media_type: &'static str,
     body: impl Into<Body>,
@@ -85,7 +86,7 @@ impl<const IS_EVENTS: bool> Stream<IS_EVENTS> {
         let (app, producing) = (app.clone(), produce(Feed(sender.clone())));
         tokio::spawn(async move {
             let ended = tokio::select! {
-                ended = producing => ended.inspect_err(|error| if error.status.is_server_error() { log(&error.message) }),
+                ended = producing => ended.inspect_err(|error| if error.status.is_server_error() { logs::error(&error.message) }),
                 () = app.until_stopping() => Err(Error::unavailable("stopping")),
                 () = sender.closed() => Ok(()),
             };

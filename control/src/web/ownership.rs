@@ -50,6 +50,7 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         // A step is named by whoever reports it, within its run.
         "step" => return Ok(Some(given.into())),
         "threat" => ("threats", true),
+        "definition" => ("definitions", true),
         "key" => ("api_keys", false),
         "workspace" => ("workspaces", false),
         "project" => ("projects", false),

@@ -30,7 +30,7 @@ impl RateLimiter {
     pub(crate) fn new(default_limit: u32) -> Self {
         Self { default_limit, counts: Mutex::default(), redis_rests_until: AtomicU64::new(0) }
     }
-    pub(super) async fn admit(
+    pub(crate) async fn admit(
         &self,
         app: &App,
         caller: &Caller,

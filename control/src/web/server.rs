@@ -30,11 +30,7 @@ use super::{
     dispatch::{dispatch, finish, request_id},
     docs, output,
 };
-use crate::{
-    app::{App, log},
-    error::Error,
-    store::sql,
-};
+use crate::{app::App, error::Error, logs, store::sql};
 
 const MAX_CONNECTIONS: usize = 16_384;
 /// Also how long an idle connection stays open.
@@ -66,7 +62,7 @@ impl Server {
         if self.tls.is_none()
             && self.socket.local_addr().is_ok_and(|address| !address.ip().is_loopback())
         {
-            log(
+            logs::warning(
                 "keys cross the network in clear; give --tls-cert and --tls-key, or put TLS in front",
             );
         }
@@ -74,8 +70,11 @@ impl Server {
 
     pub(crate) async fn serve(self, app: App, shutdown: impl Future<Output = ()>) {
         let mut shutdown = std::pin::pin!(shutdown);
-        let (router, graceful, slots) =
-            (router(&app), GracefulShutdown::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+        let (router, graceful, slots) = (
+            router(&app, self.tls.is_some()),
+            GracefulShutdown::new(),
+            Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+        );
         loop {
             let accept =
                 async { (slots.clone().acquire_owned().await, self.socket.accept().await) };
@@ -83,8 +82,8 @@ impl Server {
                 accepted = accept => accepted,
                 () = &mut shutdown => break,
             };
-            let Ok((stream, _)) =
-                accepted.inspect_err(|error| log(&format!("cannot accept a connection: {error}")))
+            let Ok((stream, _)) = accepted
+                .inspect_err(|error| logs::error(&format!("cannot accept a connection: {error}")))
             else {
                 tokio::time::sleep(Duration::from_millis(250)).await;
                 continue;
@@ -132,9 +131,10 @@ fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor, String> {
     .into())
 }
 
-fn router(app: &App) -> Router {
+fn router(app: &App, has_tls: bool) -> Router {
     let routes = all_routes();
     let document = routes.openapi();
+    let pages = crate::dashboard::router(app, super::Api(routes.routes.clone()), has_tls);
     let mut by_path: BTreeMap<String, MethodRouter> = BTreeMap::new();
     for route in routes.routes {
         let (app, methods) = (app.clone(), by_path.entry(route.path.clone()).or_default());
@@ -159,9 +159,8 @@ fn router(app: &App) -> Router {
             request_id(&headers),
         )
     };
-    let router = by_path
-        .into_iter()
-        .fold(Router::new(), |router, (path, methods)| router.route(&path, methods));
+    let router =
+        by_path.into_iter().fold(pages, |router, (path, methods)| router.route(&path, methods));
     router
         .route("/health", fixed("application/json", r#"{"status":"ok"}"#.into()))
         .route("/ready", get(ready))

@@ -11,10 +11,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{
-    app::{App, log},
+    app::App,
     approvals,
     audit::{self, Actor, record},
     error::Result,
+    logs,
     sidecars::{BUDGET_EXCEEDED, THREAT_DETECTED},
     store::{Tx, sql},
 };
@@ -53,7 +54,7 @@ pub(crate) async fn deliver_due(app: &App) -> Result<()> {
         if let Some(due) = claim.optional(app.db.writer()).await? {
             let app = app.clone();
             tokio::spawn(async move {
-                take_turn(&app, due).await.inspect_err(|error| log(&error.message))
+                take_turn(&app, due).await.inspect_err(|error| logs::error(&error.message))
             });
         }
     }

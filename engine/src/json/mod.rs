@@ -6,6 +6,7 @@
 
 mod canonical;
 mod check;
+mod readable;
 mod string;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ mod tokens;
 use std::{borrow::Cow, ops::Range};
 
 pub use check::{Invalid, Strictness};
+pub use readable::{outline, word};
 pub use tokens::{Token, Tokens};
 
 /// No caller may ask for more nesting than this, which bounds the stack of recursive readers.

@@ -24,7 +24,8 @@ use ferrule_api::{
     now,
 };
 use ferrule_engine::{
-    AgentState, Completion, Memory, Method, Millis, Policy, Reason, Run, detect::own_files::Guard,
+    AgentState, Completion, Digest, Memory, Method, Millis, Policy, Reason, Run,
+    detect::own_files::Guard,
 };
 use kept_policies::KeptPolicies;
 use ledger::Ledger;
@@ -194,6 +195,13 @@ impl Authority {
 
     pub(crate) fn halt(&self) -> Option<Halt> {
         self.control()?.halt()
+    }
+
+    /// A pin that has moved on, or that another proxy has accepted already, is no error.
+    pub(crate) fn accept_if_control_did(&self, server: &str, tool: &str, digest: Digest) {
+        if self.control().is_some_and(|control| control.has_accepted(digest)) {
+            let _ = self.pins.accept(server, &pins::key(tool), digest);
+        }
     }
 
     pub(crate) fn governs(&self, method: Method) -> bool {

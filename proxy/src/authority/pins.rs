@@ -46,8 +46,12 @@ impl Pin {
 }
 
 impl ServerPins {
+    pub(crate) fn pin_of(&self, name: &str) -> Option<&Pin> {
+        self.tools.get(&*key(name))
+    }
+
     pub(crate) fn standing(&self, name: &str, tool: &Tool) -> Standing {
-        match self.tools.get(&*key(name)).filter(|pin| pin.pinned.digest == tool.digest()) {
+        match self.pin_of(name).filter(|pin| pin.pinned.digest == tool.digest()) {
             Some(pin) if pin.accepted => Standing::Accepted,
             Some(_) => Standing::Pinned,
             None => Standing::Changed,
@@ -78,7 +82,7 @@ impl ServerPins {
 }
 
 /// A name that holds a secret is stored masked, with a hash to tell it from others.
-fn key(name: &str) -> Cow<'_, str> {
+pub(super) fn key(name: &str) -> Cow<'_, str> {
     match redact::text(name) {
         masked if masked == name => masked,
         masked => format!("{masked}#{:.16}", Digest::of(&[name.as_bytes()])).into(),

@@ -11,7 +11,7 @@ use tokio::{sync::watch, time::Instant};
 
 use super::Gate;
 use crate::{
-    authority::Stamp,
+    authority::{Stamp, pins::Pin},
     log::note,
     mcp::{
         Field, Message,
@@ -143,6 +143,7 @@ impl Gate {
                     .unwrap_or_else(|| {
                         self.report(
                             &name,
+                            pins.pin_of(&name),
                             &policy.inspect_definition(server, &name, &tool, standing),
                         );
                         let bindings =
@@ -157,9 +158,9 @@ impl Gate {
         kept
     }
 
-    fn report(&self, tool: &str, findings: &[Finding]) {
-        self.record_findings("definition", tool, findings, Default::default());
+    fn report(&self, tool: &str, pin: Option<&Pin>, findings: &[Finding]) {
         if let Some(finding) = findings.first() {
+            self.record_definition(tool, pin, findings);
             let state = if finding.blocks() { "is held" } else { "is not held" };
             note!(
                 "`{tool}` {state}; the inspection found {}. Review it with: ferrule tool accept",
@@ -180,7 +181,7 @@ impl Gate {
         policy.offers(server, name) && !definition.is_some_and(is_held)
     }
 
-    /// Takes up what `ferrule tool accept` has done in another process.
+    /// Takes up what a person has accepted, in control or with `ferrule tool accept`.
     pub(super) fn follow_pins(&self) {
         let (pins, server) = (&self.authority.pins, &self.identity.server);
         let waiting: Vec<(Box<str>, Arc<Definition>)> = (self.catalog.tools.lock().iter())
@@ -189,6 +190,9 @@ impl Gate {
             })
             .map(|(name, definition)| (name.clone(), definition.clone()))
             .collect();
+        for (name, definition) in &waiting {
+            self.authority.accept_if_control_did(server, name, definition.tool.digest());
+        }
         let stamp = waiting.first().and_then(|_| pins.stamp(server));
         if std::mem::replace(&mut *self.catalog.pins_seen.lock(), stamp) == stamp {
             return;

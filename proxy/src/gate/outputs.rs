@@ -48,7 +48,7 @@ impl Gate {
         let (policy, output) = (self.authority.policy(), message.payload.unwrap_or(Json::NULL));
         let settlement =
             self.complete(&policy, |at| policy.inspect_output(&self.identity.server, output, at));
-        self.record_findings("task_output", "", &settlement.findings, settlement.charged);
+        self.record_task_output(&settlement.findings, settlement.charged);
         fate(
             self.refused_inputs(message).map_or(settlement.release, Release::Withheld),
             message,

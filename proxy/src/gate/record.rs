@@ -2,12 +2,14 @@
 
 use std::sync::{Arc, OnceLock, atomic::Ordering};
 
+use ferrule_api::definitions::MAX_DEFINITION_BYTES;
 use ferrule_engine::{Call, Decision, Digest, Finding, Label, Permit, Reason, Usage, redact};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::Gate;
 use crate::{
+    authority::pins::Pin,
     log::note,
     mcp::{Fault, FaultKind},
 };
@@ -101,6 +103,16 @@ struct FindingsRecord<'a> {
     findings: &'a [Finding],
     #[serde(skip_serializing_if = "Usage::is_nothing")]
     charged: Usage,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    review: Option<Review<'a>>,
+}
+
+/// What a person needs to accept a definition in control.
+#[derive(Serialize)]
+struct Review<'a> {
+    digest: Digest,
+    pinned: Option<&'a RawValue>,
+    listed: &'a RawValue,
 }
 
 impl Gate {
@@ -146,24 +158,42 @@ impl Gate {
         });
     }
 
-    pub(super) fn record_findings(
-        &self,
-        kind: &'static str,
-        tool: &str,
-        findings: &[Finding],
-        charged: Usage,
-    ) {
+    pub(super) fn record_task_output(&self, findings: &[Finding], charged: Usage) {
         if !findings.is_empty() || !charged.is_nothing() {
             self.append(
-                kind,
+                "task_output",
                 &FindingsRecord {
                     identity: &self.identity,
-                    tool: &redact::text(tool),
+                    tool: "",
                     findings,
                     charged,
+                    review: None,
                 },
             );
         }
+    }
+
+    pub(super) fn record_definition(&self, tool: &str, pin: Option<&Pin>, findings: &[Finding]) {
+        let fits = |pin: &&Pin| {
+            [&pin.pinned, pin.latest()]
+                .iter()
+                .all(|version| version.definition.get().len() <= MAX_DEFINITION_BYTES)
+        };
+        let review = pin.filter(fits).map(|pin| Review {
+            digest: pin.latest().digest,
+            pinned: pin.changed.as_ref().map(|_| &*pin.pinned.definition),
+            listed: &pin.latest().definition,
+        });
+        self.append(
+            "definition",
+            &FindingsRecord {
+                identity: &self.identity,
+                tool: &redact::text(tool),
+                findings,
+                charged: Usage::default(),
+                review,
+            },
+        );
     }
 
     pub(super) fn record(&self, call: &CallRecord<'_>) -> Option<u64> {

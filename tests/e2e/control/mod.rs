@@ -38,7 +38,7 @@ fn attempt(rig: &mut Rig, tool: &str, arguments: &str) -> Option<String> {
 
 /// Calls a tool until that is refused for `reason`, or with `None` until it runs.
 #[track_caller]
-fn until(rig: &mut Rig, tool: &str, reason: Option<&str>) {
+pub(crate) fn until(rig: &mut Rig, tool: &str, reason: Option<&str>) {
     wait::until(&format!("{tool} to end as {reason:?}"), || {
         attempt(rig, tool, "{}").as_deref() == reason
     });

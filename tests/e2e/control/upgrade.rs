@@ -7,10 +7,27 @@ use crate::support::{Control, Db, on_each_database, sql};
 
 on_each_database!(a_database_of_the_first_schema_opens_whole);
 
-const BACK_TO_THE_FIRST: &str = "DROP TABLE vault_keys; DROP TABLE jobs; DROP TABLE job_waits; DROP TABLE run_bounds; DROP TABLE checkpoints;
-    DROP TABLE executions; ALTER TABLE escrow DROP COLUMN reserved; DROP INDEX runs_by_workflow; ALTER TABLE sidecars DROP COLUMN driven_flag;
-    ALTER TABLE runs DROP COLUMN output_json; ALTER TABLE runs DROP COLUMN workflow_id; ALTER TABLE runs DROP COLUMN replay_of;
-    ALTER TABLE runs DROP COLUMN waited_ms; ALTER TABLE runs DROP COLUMN waited_until_at; DELETE FROM _sqlx_migrations WHERE version > 1";
+/// Undoes what the later migrations make.
+fn back_to_the_first() -> String {
+    let later = (2..).map_while(|number| {
+        std::fs::read_to_string(format!(
+            "{}/control/migrations/{number}.sql",
+            env!("CARGO_MANIFEST_DIR")
+        ))
+        .ok()
+    });
+    let undo = |line: &str| match line.split(' ').collect::<Vec<_>>()[..] {
+        ["CREATE", "UNIQUE", kind, name, ..] | ["CREATE", kind, name, ..] => {
+            Some(format!("DROP {kind} {name};"))
+        }
+        ["ALTER", "TABLE", table, "ADD", "COLUMN", column, ..] => {
+            Some(format!("ALTER TABLE {table} DROP COLUMN {column};"))
+        }
+        _ => None,
+    };
+    later.collect::<String>().lines().rev().filter_map(undo).collect::<String>()
+        + "DELETE FROM _sqlx_migrations WHERE version > 1"
+}
 
 fn a_database_of_the_first_schema_opens_whole(db: Db) {
     let control = Control::start(db);
@@ -23,9 +40,10 @@ fn a_database_of_the_first_schema_opens_whole(db: Db) {
     };
     let before = stored();
     control.kill();
-    sql(&control.database_url(), BACK_TO_THE_FIRST).unwrap();
+    sql(&control.database_url(), &back_to_the_first()).unwrap();
     control.revive();
     assert_eq!(stored(), before);
+    assert_eq!(control.admin().get("/v1/usage")["total"]["allowed"], 1);
     super::until(&mut rig, "echo", None);
     super::until(&mut rig, "echo", Some("budget_exceeded"));
     control.run("audit verify").ok();

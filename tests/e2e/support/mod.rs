@@ -1,6 +1,7 @@
 //! What the tests share. A test plays both ends of the proxy, one step at a time: it sends as the
 //! [`Client`], takes the message from the [`Server`] and answers it. Nothing needs to sleep.
 
+mod browser;
 mod cable;
 mod client;
 mod control;
@@ -16,6 +17,7 @@ mod server;
 pub(crate) mod tools;
 pub(crate) mod wait;
 
+pub(crate) use browser::Browser;
 pub(crate) use client::Client;
 pub(crate) use control::{Api, Control, Db, on_each_database, sql, test_url, text};
 pub(crate) use ferrule::{Home, Proxy};

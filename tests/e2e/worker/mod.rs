@@ -14,7 +14,11 @@ use std::{fs, process::Command};
 
 use serde_json::{Value, json};
 
-use crate::support::{Control, Db, Process, model::Model, text, wait};
+use crate::support::{
+    Control, Db, Process,
+    model::{Model, Say},
+    text, wait,
+};
 
 /// The demo's notes server: `post` appends to a file, so each effect can be counted.
 const BOT: &str = "default_model: claude-sonnet-4-20250514\nallowed_tools: [read_note, post]\nidempotent_tools: [read_note]\n";
@@ -32,21 +36,11 @@ impl Site {
 
     fn under(control: Control, agent: &str, model: Model) -> Self {
         control.apply(agent);
-        fs::create_dir(control.home.path("notes")).unwrap();
-        control.home.write("notes/plan", "Launch on Friday.");
-        let notes = json!({"name": "notes", "command": env!("CARGO_BIN_EXE_ferrule"), "args": ["demo", "--notes-server", control.home.path("notes")]});
-        control.home.write("servers.json", &json!({"servers": [notes]}).to_string());
-        Self { key: control.admin().key(json!({"role": "worker"})), control, model }
+        Self { key: equip(&control, "Launch on Friday."), control, model }
     }
 
     fn command(&self) -> Command {
-        let mut command = self.control.command();
-        self.model.serve_for(&mut command).args(["worker", "--servers", "servers.json"]);
-        command
-            .env("FERRULE_API_KEY", &self.key)
-            .env("FERRULE_HOME", self.control.home.path("worker"))
-            .env("WORKER_RETRY_DELAY_MS", "10");
-        command
+        worker_command(&self.control, &self.model, &self.key)
     }
 
     fn worker(&self) -> Process {
@@ -115,6 +109,40 @@ impl Site {
         let lines = fs::read_to_string(self.control.home.path("notes/outbox")).unwrap_or_default();
         lines.lines().map(|line| line.split_once(' ').unwrap().1.to_owned()).collect()
     }
+}
+
+/// Sets up the notes server, and returns a worker's key.
+fn equip(control: &Control, plan: &str) -> String {
+    fs::create_dir(control.home.path("notes")).unwrap();
+    control.home.write("notes/plan", plan);
+    let notes = json!({"name": "notes", "command": env!("CARGO_BIN_EXE_ferrule"), "args": ["demo", "--notes-server", control.home.path("notes")]});
+    control.home.write("servers.json", &json!({"servers": [notes]}).to_string());
+    control.admin().key(json!({"role": "worker"}))
+}
+
+fn worker_command(control: &Control, model: &Model, key: &str) -> Command {
+    let mut command = control.command();
+    model.serve_for(&mut command).args(["worker", "--servers", "servers.json"]);
+    command
+        .env("FERRULE_API_KEY", key)
+        .env("FERRULE_HOME", control.home.path("worker"))
+        .env("WORKER_RETRY_DELAY_MS", "10");
+    command
+}
+
+/// Drives a run of `bot` to its end, in which a tool and the model both say `said`.
+pub(crate) fn run_that_reads(control: &Control, said: &str) -> String {
+    let model = Model::saying(vec![Say::Calls(vec![read()]), Say::Text(said.into())]);
+    let _worker = Process::start(&mut worker_command(control, &model, &equip(control, said)));
+    control.apply(&format!("description: {}\n{BOT}", json!(said)));
+    let id = text(
+        &control.admin().ok("POST /v1/runs", json!({"agent_id": "bot", "input": {"task": "Read"}}))
+            ["id"],
+    );
+    wait::until("the run to end", || {
+        control.admin().get(&format!("/v1/runs/{id}"))["status"] == "completed"
+    });
+    id
 }
 
 fn post(text: &str) -> (&'static str, Value) {

@@ -15,7 +15,7 @@ use std::{
 };
 
 use ferrule_api::{Client, sidecar::Attach};
-use ferrule_engine::{Policy, Run};
+use ferrule_engine::{Digest, Policy, Run};
 use parking_lot::Mutex;
 use tokio::{
     runtime::Handle,
@@ -136,6 +136,14 @@ impl Control {
 
     pub(super) fn policy(&self) -> Arc<Policy> {
         self.link.standing.lock().policy.clone()
+    }
+
+    pub(super) fn has_accepted(&self, definition: Digest) -> bool {
+        let standing = self.link.standing.lock();
+        standing
+            .in_force
+            .as_ref()
+            .is_some_and(|it| it.bundle.accepted_definitions.contains(&definition))
     }
 
     pub(super) fn halt(&self) -> Option<Halt> {

@@ -1,0 +1,3 @@
+name: digest
+description: Posts the weekly digest
+policy: notes-team

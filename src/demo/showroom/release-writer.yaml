@@ -1,0 +1,3 @@
+name: release-writer
+description: Keeps the release notes current
+policy: notes-team
