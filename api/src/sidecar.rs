@@ -23,10 +23,13 @@ pub struct Bundle {
     pub paused: bool,
     /// The policy as JSON, with the tenant's Airlock settings merged in.
     pub policy: String,
-    /// The digests of tool definitions that a person has accepted in control.
+    /// Tool definitions that a person has accepted in control.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub accepted_definitions: Vec<Digest>,
+    pub accepted_definitions: Vec<AcceptedDefinition>,
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AcceptedDefinition { pub server: String, pub digest: Digest }
 
 impl Statement for Bundle {
     const PURPOSE: &'static str = "ferrule policy bundle 1";

@@ -2,6 +2,7 @@
 
 const LEAST_PAUSE_MS = 1000;
 const POLL_MS = 2000;
+const RETRY_MS = 5000;
 // Times such as "3 min ago" age with no event.
 const QUIET_MS = 30000;
 const CHECK_AFTER_MS = 400;
@@ -43,8 +44,9 @@ function replace(part, fresh) {
 async function refresh() {
   const { dataset } = document.body;
   const response = await fetch(dataset.source);
-  if (new URL(response.url).pathname === "/sign-in") return location.reload();
-  if (!response.ok) throw new Error(response.statusText);
+  const hasEnded = new URL(response.url).pathname === "/sign-in";
+  if (hasEnded && !all("textarea").some((field) => field.value)) return location.reload();
+  if (hasEnded || !response.ok) throw new Error(response.statusText);
   const fresh = await parse(response);
   // An empty page has got its first thing to show.
   if (fresh.body.dataset.source !== dataset.source) return location.reload();
@@ -57,7 +59,7 @@ async function refresh() {
 
 async function follow() {
   const { dataset } = document.body;
-  for (let hasFailed = false; ; await sleep(LEAST_PAUSE_MS)) {
+  for (let hasFailed = false; ; await sleep(hasFailed ? RETRY_MS : LEAST_PAUSE_MS)) {
     // A browser has only six connections to a host, so a tab that nobody sees holds none.
     if (document.hidden) await Promise.race([sleep(QUIET_MS), new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }))]);
     else if (!hasFailed) await news(dataset.seq, "polls" in dataset ? POLL_MS : QUIET_MS);
@@ -106,11 +108,18 @@ function edit(source) {
     if (problems && text === source.value) document.getElementById("problems").replaceChildren(...problems.childNodes);
     number();
   };
+  // The tab keeps a draft across a reload or a new sign-in, until it is published.
+  const draft = `draft ${location.pathname} ${source.form.elements.version?.value}`;
+  if (sessionStorage.getItem(draft) && sessionStorage.getItem(draft) !== source.value) {
+    source.value = sessionStorage.getItem(draft);
+    check();
+  }
   let timer;
   source.addEventListener("scroll", () => (gutter.scrollTop = source.scrollTop));
   source.addEventListener("input", () => {
     // What an earlier draft would have changed says nothing of this one.
     document.querySelector(".effects")?.remove();
+    sessionStorage.setItem(draft, source.value);
     number();
     clearTimeout(timer);
     timer = setTimeout(check, CHECK_AFTER_MS);
@@ -129,6 +138,11 @@ document.addEventListener("submit", (event) => {
 });
 document.documentElement.classList.toggle("no-tls", !isSecureContext);
 all(".side [aria-current]").forEach((link) => (link.parentElement.scrollLeft = link.offsetLeft - innerWidth / 3));
+if (location.search.includes("done=published")) sessionStorage.clear();
 all("textarea[name=source]").forEach(edit);
 setInterval(countDown, 1000);
-if (document.body.dataset.source) follow();
+if (document.body.dataset.source) {
+  // So that a reload shows this same request, and does not repeat what was just done.
+  history.replaceState(null, "", document.body.dataset.source);
+  follow();
+}

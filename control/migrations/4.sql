@@ -48,6 +48,6 @@ CREATE TABLE definitions (
   created_at BIGINT NOT NULL,
   accepted_by TEXT,
   accepted_at BIGINT,
-  UNIQUE (agent_id, digest)
+  UNIQUE (agent_id, server, digest)
 );
 CREATE INDEX definitions_by_tenant ON definitions (tenant_id, id);

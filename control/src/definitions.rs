@@ -2,9 +2,7 @@
 
 use ferrule_api::{
     Page, Raw,
-    definitions::{Definition, DefinitionFilter},
-    id,
-};
+    definitions::{Definition, DefinitionFilter}, id, sidecar::AcceptedDefinition};
 use ferrule_engine::{Digest, text};
 use serde::Deserialize;
 use serde_json::json;
@@ -63,7 +61,7 @@ pub(crate) struct Sighting<'a> {
 pub(crate) async fn note(tx: &mut Tx, seen: Sighting<'_>, review: &Review) -> Result<()> {
     sql!(
         "INSERT INTO definitions (id, tenant_id, agent_id, agent, server, tool, digest, pinned_json, listed_json, reason, is_held_flag, created_at)
-        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (agent_id, digest) DO UPDATE SET is_held_flag = excluded.is_held_flag",
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (agent_id, server, digest) DO UPDATE SET is_held_flag = excluded.is_held_flag",
         id::new("def")?, tx.tenant_id, seen.agent_id, seen.agent, text::prefix(seen.server, 256), seen.tool, review.digest,
         review.pinned.as_ref().map(Stored), Stored(&review.listed), seen.reason, seen.is_held, tx.now,
     ).run(&mut *tx).await?;
@@ -75,8 +73,8 @@ pub(crate) async fn note(tx: &mut Tx, seen: Sighting<'_>, review: &Review) -> Re
     sql!("DELETE").then(waiting).then(newest).run(tx).await.map(drop)
 }
 
-pub(crate) async fn accepted_for(tx: &mut Tx, agent_id: &str) -> Result<Vec<Digest>> {
-    sql!("SELECT digest AS value FROM definitions WHERE agent_id = ? AND accepted_at IS NOT NULL ORDER BY accepted_at DESC LIMIT ?", agent_id, MAX_IN_A_BUNDLE).values(tx).await
+pub(crate) async fn accepted_for(tx: &mut Tx, agent_id: &str) -> Result<Vec<AcceptedDefinition>> {
+    sql!("SELECT server, digest FROM definitions WHERE agent_id = ? AND accepted_at IS NOT NULL ORDER BY accepted_at DESC LIMIT ?", agent_id, MAX_IN_A_BUNDLE).all(tx).await
 }
 
 async fn list(

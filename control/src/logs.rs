@@ -1,6 +1,6 @@
 //! The service's log: to stderr, and its latest lines for the API.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use ferrule_api::logs::{LogFilter, LogLevel, LogLine, Logs};
 use ferrule_engine::{redact, text};
@@ -16,12 +16,11 @@ use crate::{
 const KEPT_LINES: usize = 500;
 const MAX_LINE_BYTES: usize = 2000;
 
-/// Apart, so that a caller who keeps failing cannot push the service's own lines out.
-static OWN: Mutex<VecDeque<(String, LogLine)>> = Mutex::new(VecDeque::new());
-static REFUSALS: Mutex<VecDeque<(String, LogLine)>> = Mutex::new(VecDeque::new());
+/// By tenant, so that none pushes another's lines out. The service's own are under no name.
+static KEPT: Mutex<BTreeMap<String, VecDeque<LogLine>>> = Mutex::new(BTreeMap::new());
 
 pub(crate) fn routes(routes: &mut Routes) {
-    routes.add("GET /v1/logs", READERS, "Get the requests that this replica has lately refused the tenant; for the first tenant, its own log too", list);
+    routes.add("GET /v1/logs", READERS, "Get the requests that this replica has lately refused the tenant; for the first tenant's admins, its own log too", list);
 }
 
 pub(crate) fn info(message: &str) {
@@ -38,46 +37,27 @@ pub(crate) fn error(message: &str) {
 
 /// Not for stderr, since the caller has been told.
 pub(crate) fn refusal(tenant_id: &str, message: &str) {
-    keep(&REFUSALS, tenant_id, LogLevel::Warning, &redact::text(message));
+    keep(tenant_id, LogLevel::Warning, &redact::text(message));
 }
 
 fn write(level: LogLevel, message: &str) {
     use std::io::Write;
     let message = redact::text(message);
     let _ = writeln!(std::io::stderr(), "ferrule: {}", text::visible(&message));
-    keep(&OWN, "", level, &message);
+    keep("", level, &message);
 }
 
-fn keep(
-    lines: &Mutex<VecDeque<(String, LogLine)>>,
-    tenant_id: &str,
-    level: LogLevel,
-    message: &str,
-) {
-    let mut lines = lines.lock();
+fn keep(tenant_id: &str, level: LogLevel, message: &str) {
+    let mut kept = KEPT.lock();
+    let lines = kept.entry(tenant_id.into()).or_default();
     lines.truncate(KEPT_LINES - 1);
-    lines.push_front((
-        tenant_id.into(),
-        LogLine {
-            time: Timestamp::now(),
-            level,
-            message: text::prefix(message, MAX_LINE_BYTES).into(),
-        },
-    ));
+    lines.push_front(LogLine { time: Timestamp::now(), level, message: text::prefix(message, MAX_LINE_BYTES).into() });
 }
 
 async fn list(ctx: Ctx, Query(filter): Query<LogFilter>) -> Result<Json<Logs>> {
     let (search, mut lines) = (filter.search.unwrap_or_default().to_lowercase(), Vec::new());
-    for kept in [&OWN, &REFUSALS] {
-        let is_callers = |tenant_id: &str| {
-            tenant_id == ctx.tenant_id() || (tenant_id.is_empty() && ctx.caller.is_root)
-        };
-        lines.extend(
-            kept.lock()
-                .iter()
-                .filter(|(tenant_id, _)| is_callers(tenant_id))
-                .map(|(_, line)| line.clone()),
-        );
+    for owner in [ctx.tenant_id()].into_iter().chain(ctx.caller.rules_all_tenants().then_some("")) {
+        lines.extend(KEPT.lock().get(owner).into_iter().flatten().cloned());
     }
     lines.retain(|line| {
         filter.level.is_none_or(|level| level == line.level)

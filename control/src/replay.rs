@@ -45,14 +45,13 @@ pub(crate) fn routes(routes: &mut Routes) {
 
 pub(crate) async fn compare(ctx: Ctx, Body(draft): Body<Draft, 5>) -> Result<Json<Comparison>> {
     let policy = compile(&draft.source)?;
-    compare_by(&ctx, &draft, |_| Some(&policy)).await.map(Json)
+    compare_by(&ctx, &draft, draft.agent.as_slice(), |_| Some(&policy)).await.map(Json)
 }
 
-/// `draft_for` gives each agent's policy; the calls of one without are passed over.
+/// Of these agents, or with none of all. `draft_for` gives each one's policy; the calls of one without are passed over.
 pub(crate) async fn compare_by<'a>(
     ctx: &Ctx,
-    draft: &Draft,
-    draft_for: impl Fn(&str) -> Option<&'a Policy>,
+    draft: &Draft, agents: &[String], draft_for: impl Fn(&str) -> Option<&'a Policy>,
 ) -> Result<Comparison> {
     let (limit, examples) = (draft.limit.unwrap_or(USUAL_CALLS), draft.examples.unwrap_or(5));
     if !(1..=MAX_CALLS).contains(&limit) || examples > MAX_EXAMPLES {
@@ -64,7 +63,8 @@ pub(crate) async fn compare_by<'a>(
         Some(since) => Some(audit::first_seq_from(&ctx.app.db, ctx.tenant_id(), since).await?),
         None => None,
     };
-    let rows = calls_of(ctx).and("agent = ?", draft.agent.as_ref()).and("seq >= ?", from);
+    let of_agents = if agents.is_empty() { sql!("") } else { sql!("AND agent IN (").list(agents.iter().map(|agent| sql!("?", agent))).then(sql!(")")) };
+let rows = calls_of(ctx).then(of_agents).and("seq >= ?", from);
     let (mut simulation, mut comparison, mut calls) =
         (simulation(), Comparison::default(), Calls::latest(&ctx.app.db, rows, limit).await?);
     while let Some(page) = calls.next(&ctx.app.db).await? {

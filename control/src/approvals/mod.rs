@@ -15,7 +15,7 @@ use crate::{
     auth::{APPROVERS, READERS},
     error::{Error, Result},
     jobs, registry, runs,
-    store::{Listing, On, Tx, Word, sql},
+    store::{Listing, On, Order, Tx, Word, sql},
     web::{Body, Ctx, Json, List, Routes},
 };
 
@@ -136,7 +136,7 @@ async fn list(
         .and("run_id = ?", filter.run_id)
         .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?);
     let columns = sql!(if filter.brief == Some(true) { BRIEF } else { "*" });
-    let page = Listing { columns, ..Listing::newest_first(rows) }
+    let page = Listing { columns, rows, order: if filter.oldest_first == Some(true) { Order::OldestId("id") } else { Order::NewestId("id") } }
         .page(&ctx.app.db, paging, |approval: &Approval| approval.id.clone())
         .await?;
     page.try_map(|approval| Ok(as_of_now(approval))).map(Json)

@@ -63,8 +63,8 @@ const SECTIONS: [Section; 3] = [
 
 /// What `?done=` may say. The address chooses among these, and so cannot put its own words on a page.
 const DONE: [(&str, &str); 10] = [
-    ("approved", "Approved. The call may run, once."),
-    ("rejected", "Rejected. The agent is told so, with your note."),
+    ("approved", "Your approval is recorded, and that call may run once."),
+    ("rejected", "Your rejection is recorded, and the agent is told."),
     ("cancelled", "The run is cancelled."),
     ("published", "Published."),
     ("paused", "Paused. Its proxies refuse every call."),
@@ -111,7 +111,7 @@ impl Page {
             ui::notice("bad", ui::sentence(&message)),
             ui::block("row", ui::link_button("/overview", "Go to the overview"))
         ];
-        Self::new(status.canonical_reason().unwrap_or("Error"), ui::code(request_id), body)
+        Self { source: Some(String::new()), ..Self::new(status.canonical_reason().unwrap_or("Error"), ui::code(request_id), body) }
     }
 }
 

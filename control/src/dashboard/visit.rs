@@ -96,8 +96,13 @@ impl Visit {
         self.optional(name).map(|text| text.parse().map_err(wrong)).transpose()
     }
 
+    pub(super) fn has_filter(&self, names: &[&str]) -> bool {
+        names.iter().any(|name| self.optional(name).is_some())
+    }
+
+    /// Or a cursor.
     pub(super) fn has_any(&self, names: &[&str]) -> bool {
-        names.iter().chain(&["cursor"]).any(|name| self.optional(name).is_some())
+        self.has_filter(names) || self.has_filter(&["cursor"])
     }
 
     /// `line` is a method and a path of the API.

@@ -147,10 +147,5 @@ async fn preview(
         let shared = shared_policy(db, ctx.tenant_id(), &spec).await?.map(drafted);
         policies.insert(name, compose(&spec, shared.as_ref(), overrides.clone())?.0);
     }
-    let agent = policies.keys().next().filter(|_| policies.len() == 1).cloned();
-    compare_by(ctx, &replay::Draft { agent, ..replay::Draft::default() }, |agent| {
-        policies.get(agent)
-    })
-    .await
-    .map(Json)
-}
+    let names: Vec<String> = policies.keys().cloned().collect();
+compare_by(ctx, &replay::Draft::default(), &names, |agent| policies.get(agent)).await.map(Json) }

@@ -77,7 +77,8 @@ pub(super) struct Batch<'a> {
     threats: Vec<Sql>,
     /// By server, and by whether it is a prompt and its name.
     tallies: HashMap<(String, bool, String), Tally>,
-    models: Tally,
+    /// What models cost, and what was found in results and definitions.
+beside_calls: Tally,
     /// The tool of each call in this batch, by its record's number.
     tools: HashMap<u64, String>,
 }
@@ -91,7 +92,7 @@ impl<'a> Batch<'a> {
             usage: sidecar.usage,
             threats: Vec::new(),
             tallies: HashMap::new(),
-            models: Tally::default(),
+            beside_calls: Tally::default(),
             tools: HashMap::new(),
         }
     }
@@ -138,15 +139,9 @@ impl<'a> Batch<'a> {
             event
         })?;
 
-        if action == audit::MODEL_COMPLETED {
-            add(
-                &mut self.models,
-                Tally {
-                    threats: body.findings.len() as u64,
-                    cost: body.charged.cost,
-                    ..Tally::default()
-                },
-            );
+        if kind != "call" {
+            let cost = if is_model { body.charged.cost } else { 0 };
+            add(&mut self.beside_calls, Tally { threats: body.findings.len() as u64, cost, ..Tally::default() });
         }
         self.run.count(&body.charged, &body.refunded, &body.labels);
         self.usage.combine(&body.charged, u64::saturating_add);
@@ -196,7 +191,7 @@ impl<'a> Batch<'a> {
         }
         if let Some(review) = &body.review {
             let reason =
-                body.findings.iter().map(|finding| &*finding.detail).collect::<Vec<_>>().join("; ");
+                body.findings.iter().map(|finding| &*finding.detail).collect::<Vec<_>>().join(", and ");
             let is_held = body.findings.iter().any(|finding| finding.action != "logged");
             let seen = Sighting {
                 agent_id: &sidecar.agent_id,
@@ -244,7 +239,7 @@ impl<'a> Batch<'a> {
     /// Returns all that the sidecar's journal has used, and its agent's name.
     pub(super) async fn save(self, tx: &mut Tx) -> Result<(Usage, String)> {
         tx.insert_all(INSERT_THREATS, self.threats).await?;
-        let (mut servers, mut total) = (HashMap::<&str, Tally>::new(), self.models);
+        let (mut servers, mut total) = (HashMap::<&str, Tally>::new(), self.beside_calls);
         for ((server, is_prompt, name), &tally) in &self.tallies {
             if server == OWN_SERVER && self.sidecar.driven {
                 add(&mut total, tally);

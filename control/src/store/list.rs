@@ -23,6 +23,7 @@ pub(crate) struct Listing {
 #[derive(Clone, Copy)]
 pub(crate) enum Order {
     NewestId(&'static str),
+OldestId(&'static str),
     Highest(&'static str),
     Lowest(&'static str),
 }
@@ -46,11 +47,11 @@ impl Listing {
         }
         let (column, beyond, direction) = match self.order {
             Order::NewestId(column) | Order::Highest(column) => (column, "< ?", "DESC"),
-            Order::Lowest(column) => (column, "> ?", "ASC"),
+            Order::OldestId(column) | Order::Lowest(column) => (column, "> ?", "ASC"),
         };
         let after = match (paging.cursor, self.order) {
             (None, _) => sql!(""),
-            (Some(id), Order::NewestId(_)) => sql!("AND").then(sql!(column)).then(sql!(beyond, id)),
+            (Some(id), Order::NewestId(_) | Order::OldestId(_)) => sql!("AND").then(sql!(column)).then(sql!(beyond, id)),
             (Some(number), _) => {
                 let number: u64 = number
                     .parse()

@@ -116,7 +116,8 @@ pub(super) async fn enter(
 ) -> Result<Response> {
     let (tenant_id, caller_id) = (caller.tenant_id.clone(), caller.id.clone());
     check_and_handle(app, caller, route, request).await.inspect_err(|error| {
-        if error.status.is_client_error() {
+        // `ferrule apply` asks for what is not there yet.
+if error.status.is_client_error() && error.status != http::StatusCode::NOT_FOUND {
             logs::refusal(
                 &tenant_id,
                 &format!(

@@ -199,7 +199,7 @@ impl Authority {
 
     /// A pin that has moved on, or that another proxy has accepted already, is no error.
     pub(crate) fn accept_if_control_did(&self, server: &str, tool: &str, digest: Digest) {
-        if self.control().is_some_and(|control| control.has_accepted(digest)) {
+        if self.control().is_some_and(|control| control.has_accepted(server, digest)) {
             let _ = self.pins.accept(server, &pins::key(tool), digest);
         }
     }

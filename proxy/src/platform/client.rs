@@ -81,7 +81,7 @@ mod system {
         ["uv", "uvx", "uvx.exe", "sh", "bash", "zsh", "env", "disclaimer", "cmd.exe"];
 
     pub(super) fn look_at(pid: u32) -> Option<super::Seen> {
-        let (mut system, pid) = (System::new(), Pid::from_u32(pid));
+        let (mut system, pid) = (System::new().ok()?, Pid::from_u32(pid));
         system.refresh_processes_specifics(
             ProcessesToUpdate::Some(&[pid]),
             false,

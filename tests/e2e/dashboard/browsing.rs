@@ -59,7 +59,7 @@ fn an_approver_signs_in_through_a_provider_and_releases_a_held_call_by_keyboard(
     assert!(rig.server.try_next().is_none());
     browser.run(json!(["press", "Enter"]));
     rig.answer(&rig.expect(&call), &text_response(1, "done"));
-    browser.see(".notice:text('Approved')");
+    browser.see(".notice:text('Your approval')");
     let decided = &control.admin().get("/v1/approvals?all=true")["approvals"][0];
     assert_eq!(
         json!([decided["resolved_by"], decided["resolution_note"]]),
@@ -182,7 +182,7 @@ fn the_demo_serves_a_dashboard_whose_waiting_call_runs_when_approved() {
         browser.open(link.trim());
         browser.click(".choice:has-text('edit_note')");
         browser.click("button:has-text('Approve')");
-        browser.see(".notice:text('Approved')");
+        browser.see(".notice:text('Your approval')");
     });
     let answer = browsed.is_ok().then(|| lines.find(|line| line.contains("has its answer")));
     // A kill would leave its control and worker behind.

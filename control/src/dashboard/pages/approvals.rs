@@ -18,7 +18,7 @@ use crate::{
     error::{Error, Result},
 };
 
-const QUEUE: &str = "/v1/approvals?brief=true&limit=100";
+const QUEUE: &str = "/v1/approvals?brief=true&oldest_first=true&limit=100";
 const CALLS_BEFORE: usize = 8;
 
 pub(super) fn add(pages: &mut Pages) {
@@ -132,7 +132,7 @@ async fn request(visit: &Visit, id: &str) -> Result<Html> {
         ],
     );
     let facts = ui::facts([
-        ("Why it asks", html![&approval.reason]),
+        ("Why it asks", ui::prose(&approval.reason)),
         ("Rule", asking.as_ref().map(steps::asking_rules).into()),
         (
             "Who asks",
@@ -171,7 +171,7 @@ async fn request(visit: &Visit, id: &str) -> Result<Html> {
             "verdict",
             &format!("/approvals/{id}"),
             html![
-                ui::note("note", "Note", "For the record; the agent reads it if you reject"),
+                ui::note("note", "Note", "The agent reads it if you reject"),
                 ui::button("danger", "approved", "false", html!["Reject", ui::key("R")]),
                 ui::button("primary", "approved", "true", html!["Approve", ui::key("A")]),
             ],

@@ -47,7 +47,7 @@ async fn show(visit: Visit) -> Result<Reply> {
 
 async fn needs(visit: &Visit) -> Result<Html> {
     let (pending, changed, dead, silent, live) = tokio::try_join!(
-        visit.get::<Listing<Approval>>("/v1/approvals?limit=4&brief=true"),
+        visit.get::<Listing<Approval>>("/v1/approvals?limit=4&brief=true&oldest_first=true"),
         visit.get::<Listing<Definition>>("/v1/definitions?limit=1"),
         visit.get::<Listing<Job>>("/v1/jobs?state=dead&limit=1"),
         visit.get::<Listing<Sidecar>>("/v1/sidecars?state=silent&limit=1"),

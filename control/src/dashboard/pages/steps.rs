@@ -90,7 +90,7 @@ fn step(step: &Step) -> Html {
     let name =
         html![ui::code(&step.tool_name), (kind != "tool").then(|| ui::muted(format!(" {kind}")))];
     let gist = match (&step.output, step.step_type.as_str()) {
-        _ if state == "refused" => html![&decision.message],
+        _ if state == "refused" => ui::span("clamped", ui::prose(&decision.message)),
         (Some(output), "llm") => ui::preview(output.get()),
         _ => ui::preview(step.input.get()),
     };
@@ -129,7 +129,7 @@ fn trace(step: &Step, decision: &Decision) -> Html {
             "Decision",
             is_decided
                 .then(|| {
-                    html![ui::strong(ui::words(&decision.reason_code)), ". ", &decision.message]
+                    html![ui::strong(ui::words(&decision.reason_code)), ". ", ui::prose(&decision.message)]
                 })
                 .into(),
         ),

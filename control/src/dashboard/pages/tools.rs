@@ -47,7 +47,7 @@ async fn list(visit: Visit) -> Result<Reply> {
         let name = tool.name.split_once('/').map_or(&*tool.name, |(_, name)| name);
         row(tool, ui::link(ui::address("/audit", &[("tool", name)]), ui::code(&tool.name)))
     };
-    let headings = |name| [name, "#Calls", "#Refused", "#Threats", "#Last call"];
+    let headings = |name| [name, "#Calls", "#Refused", "#Findings in calls", "#Last call"];
     let catalogue = match tools.items.is_empty() {
         true => ui::empty(
             "No tools yet",

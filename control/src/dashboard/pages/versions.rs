@@ -38,7 +38,7 @@ pub(super) fn text_of(source: Option<&String>, spec: &Value) -> Result<String> {
 }
 
 pub(super) fn current(entry: &Entry) -> Result<Html> {
-    Ok(ui::card("File", ui::pre(text_of(entry.source.as_ref(), &entry.spec)?)))
+    Ok(ui::card("File", ui::file(text_of(entry.source.as_ref(), &entry.spec)?)))
 }
 
 pub(super) fn edit_link(visit: &Visit, shelf: &Shelf) -> Html {

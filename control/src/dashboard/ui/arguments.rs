@@ -68,7 +68,7 @@ fn value(json: Json<'_>, at: &str, depth: usize, marked: Option<&Mark<'_>>) -> H
         let name = if json.kind() == Kind::Array {
             muted(format!("[{key}]"))
         } else {
-            key.replace('\n', "\\n").into()
+            with_edges(&key.replace('\n', "\\n"))
         };
         (
             name,
@@ -112,9 +112,11 @@ fn string(text: &str, at: &str, marked: Option<&Mark<'_>>) -> Html {
 
 /// `rm -rf /tmp/x ` and `rm -rf /tmp/x` must not look the same.
 fn with_edges(text: &str) -> Html {
-    let (after_start, core) = (text.trim_start_matches(' '), text.trim_matches(' '));
-    let spaces = |count: usize| (count > 0).then(|| span("spaces", " ".repeat(count)));
-    html![spaces(text.len() - after_start.len()), core, spaces(after_start.len() - core.len())]
+    const SPACES: [char; 3] = [' ', '\t', '\n'];
+    let core = text.trim_matches(SPACES);
+    let (start, rest) = text.split_at(text.len() - text.trim_start_matches(SPACES).len());
+    let shown = |edge: &str| (!edge.is_empty()).then(|| span("edge-space", edge.replace(' ', "·").replace('\t', "⇥").replace('\n', "↵")));
+    html![shown(start), core, shown(rest.get(core.len()..).unwrap_or_default())]
 }
 
 #[cfg(test)]
@@ -132,8 +134,8 @@ mod tests {
         for part in ["12345678901234567890.10", "bottom", "last", "two", "three", "twice"] {
             assert!(shown.contains(part), "{part}");
         }
-        assert!(
-            !shown.contains("diff")
+        assert!(["·", "↵", "U+00A0"].iter().all(|sign| arguments(r#"{"a ":"b\u00a0c\n"}"#).to_string().contains(sign)));
+assert!(!shown.contains("diff")
                 && arguments(r#"{"old":"a","new":"b"}"#).to_string().contains("class=\"added\"")
         );
     }

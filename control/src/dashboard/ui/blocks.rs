@@ -8,6 +8,8 @@ components! {
     live(id: String, content: Html) source r#"<div class="flow" id="{{ id }}" data-live>{{ content }}</div>"#;
     heading(content: Html) source "<h3>{{ content }}</h3>";
     pre(content: Html) source r#"<div class="text">{{ content }}</div>"#;
+    /// It scrolls, since YAML that is wrapped reads as other YAML.
+    file(content: Html) source r#"<pre class="text file" tabindex="0">{{ "\n" }}{{ content }}</pre>"#;
     notice(tone: String, content: Html) source r#"<div class="notice {{ tone }}">{{ content }}</div>"#;
     card_with(title: Html, aside: Html, content: Html) source
         r#"<section class="card"><header><h2>{{ title }}</h2><div>{{ aside }}</div></header><div class="flow">{{ content }}</div></section>"#;

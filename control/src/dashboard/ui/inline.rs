@@ -46,7 +46,7 @@ pub(crate) fn short_id(id: &str) -> String {
 }
 
 pub(crate) fn run_link(id: &str) -> Html {
-    link(format!("/runs/{}", Client::segment(id)), code(short_id(id)))
+    link(format!("/runs/{}", Client::segment(id)), span("whole", code(short_id(id))))
 }
 
 pub(crate) fn muted(content: impl Into<Html>) -> Html {
@@ -70,11 +70,18 @@ pub(crate) fn words(word: &str) -> String {
 
 /// One of the API's messages, as a sentence.
 pub(crate) fn sentence(message: &str) -> Html {
-    if message.contains('\n') {
-        super::pre(message)
-    } else {
-        format!("{}.", capitalized(message.trim_end_matches('.'))).into()
+    match message.contains('\n') {
+        true => super::pre(message),
+        false => html![prose(&capitalized(message)), (!message.ends_with(['.', '?'])).then_some(".")],
     }
+}
+
+/// What stands between backticks is set as code.
+pub(crate) fn prose(message: &str) -> Html {
+    if message.matches('`').count() % 2 == 1 {
+        return message.into();
+    }
+    message.split('`').enumerate().map(|(place, part)| if place % 2 == 1 { code(part) } else { part.into() }).collect()
 }
 
 fn capitalized(text: &str) -> String {

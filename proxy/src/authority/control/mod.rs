@@ -138,15 +138,12 @@ impl Control {
         self.link.standing.lock().policy.clone()
     }
 
-    pub(super) fn has_accepted(&self, definition: Digest) -> bool {
+    pub(super) fn has_accepted(&self, server: &str, digest: Digest) -> bool {
         let standing = self.link.standing.lock();
-        standing
-            .in_force
-            .as_ref()
-            .is_some_and(|it| it.bundle.accepted_definitions.contains(&definition))
-    }
+        let mut accepted = standing.in_force.iter().flat_map(|in_force| &in_force.bundle.accepted_definitions);
+accepted.any(|it| it.server == server && it.digest == digest) }
 
-    pub(super) fn halt(&self) -> Option<Halt> {
+pub(super) fn halt(&self) -> Option<Halt> {
         self.link.standing.lock().halt()
     }
 
