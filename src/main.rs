@@ -8,6 +8,7 @@ mod clients;
 mod dashboard;
 mod demo;
 mod doctor;
+mod inject;
 mod input;
 mod install;
 mod key;
@@ -99,6 +100,9 @@ enum Command {
     /// MCP servers for work on a repository: its files, git and its tests
     #[command(subcommand, after_help = "Example:\n  ferrule toolbox git --workspace .")]
     Toolbox(ferrule_toolbox::Command),
+    /// Print Kubernetes manifests as the webhook would change them
+    #[command(after_help = "Example:\n  ferrule inject -f deployment.yaml")]
+    Inject(Box<inject::Args>),
     /// Print completions for a shell
     #[command(
         after_help = "Example:\n  ferrule completions bash > ~/.local/share/bash-completion/completions/ferrule"
@@ -111,6 +115,8 @@ enum Command {
 #[derive(Subcommand)]
 enum ControlCommand {
     Serve(Box<ferrule_control::ServeArgs>),
+    #[command(flatten)]
+    Backup(ferrule_control::BackupCommand),
 }
 
 fn main() -> ExitCode {
@@ -130,6 +136,8 @@ fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         Command::Approval(it) => approval::run(it.connection.if_configured()?, it.command),
         Command::Control(ControlCommand::Serve(args)) => Ok(ferrule_control::run(*args)),
         Command::Dashboard(args) => dashboard::run(&args).map(done),
+        Command::Control(ControlCommand::Backup(command)) => Ok(command.run()),
+        Command::Inject(args) => inject::run(&args).map(done),
         Command::Apply(args) => apply::run(args).map(done),
         Command::Key(it) => key::run(&it.connection.open()?, it.command).map(done),
         Command::Agent(it) => agent::run(&it.connection.open()?, it.command).map(done),

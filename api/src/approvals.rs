@@ -77,7 +77,7 @@ pub struct ApprovalFilter {
     pub all: Option<bool>,
     /// Leave the arguments out, which can be 4 MiB each.
     pub brief: Option<bool>,
-pub oldest_first: Option<bool>,
+    pub oldest_first: Option<bool>,
     pub run_id: Option<String>,
     /// An id or a name.
     pub agent_id: Option<String>,

@@ -1,16 +1,17 @@
 //! The client of the control API.
 
-use std::{env, path::Path, time::Duration};
+use std::{env, path::Path, sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use ferrule_engine::{chain::MAX_RECORD_BYTES, text};
-use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
+use http::{Method, Request, StatusCode, Uri, header};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     ErrorBody, Listed, Page, Paging,
+    credential::Credential,
     http::{self as transport, Http},
 };
 
@@ -22,7 +23,7 @@ const PAGE: u32 = 500;
 pub struct Client {
     http: Http,
     base: String,
-    authorization: HeaderValue,
+    credential: Arc<Credential>,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -66,29 +67,35 @@ impl Client {
     }
 
     pub fn with_key(url: &str, key: &str) -> Result<Self, String> {
+        Self::with(url, Credential::of_key(key)?)
+    }
+
+    /// With no tenant, the agent is the first tenant's.
+    pub fn of_service_account(
+        url: &str,
+        token_file: &Path,
+        tenant: Option<&str>,
+        agent: &str,
+    ) -> Result<Self, String> {
+        let acts_as: Vec<String> = tenant.into_iter().chain([agent]).map(Self::segment).collect();
+        Self::with(url, Credential::of_token(token_file.into(), &acts_as.join("/"))?)
+    }
+
+    fn with(url: &str, credential: Credential) -> Result<Self, String> {
         let uri = url.parse::<Uri>().ok().filter(|uri| {
             matches!(uri.scheme_str(), Some("http" | "https")) && !url.contains(['@', '?'])
         });
         let uri = uri.ok_or("control's URL must look like http://HOST:PORT or https://HOST")?;
-        let mut authorization = HeaderValue::try_from(format!("Bearer {key}"))
-            .map_err(|_| "the key must be one line of text")?;
-        authorization.set_sensitive(true);
         Ok(Self {
             http: Http::new(uri.scheme_str() == Some("https"))?,
             base: url.trim_end_matches('/').into(),
-            authorization,
+            credential: Arc::new(credential),
         })
     }
 
     /// Tells keys apart, and cannot be turned back into one.
     pub fn key_fingerprint(&self) -> String {
-        format!(
-            "{:.32}",
-            ferrule_engine::Digest::of(&[
-                b"ferrule key fingerprint",
-                self.authorization.as_bytes()
-            ])
-        )
+        self.credential.fingerprint.clone()
     }
 
     pub async fn get<T: DeserializeOwned>(
@@ -176,14 +183,12 @@ impl Client {
 
     async fn open(&self, method: Method, path: &str, body: Bytes) -> Result<Incoming, Error> {
         let request = Request::builder().method(method).uri(format!("{}{path}", self.base));
-        let request = request
-            .header(header::AUTHORIZATION, &self.authorization)
-            .header(header::CONTENT_TYPE, "application/json");
-        let response = self
-            .http
-            .open(request.body(body).map_err(unreadable)?, WAIT)
-            .await
-            .map_err(Error::Unreachable)?;
+        let mut request = request
+            .header(header::CONTENT_TYPE, "application/json")
+            .body(body)
+            .map_err(unreadable)?;
+        self.credential.add_to(request.headers_mut());
+        let response = self.http.open(request, WAIT).await.map_err(Error::Unreachable)?;
         let status = response.status();
         if status.is_success() {
             return Ok(response.into_body());

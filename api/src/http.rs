@@ -12,7 +12,7 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder, builderstates::WantsProtocols1};
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
@@ -54,6 +54,13 @@ pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String>
 
 /// Reading the system's roots takes milliseconds, which a plain HTTP server need not cost.
 pub fn connector(system_roots: bool, ca_file: Option<&Path>) -> Result<Connector, String> {
+    Ok(with_tls(system_roots, ca_file)?.enable_http1().wrap_connector(tcp()))
+}
+
+fn with_tls(
+    system_roots: bool,
+    ca_file: Option<&Path>,
+) -> Result<HttpsConnectorBuilder<WantsProtocols1>, String> {
     let mut roots = RootCertStore::empty();
     if system_roots {
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -66,15 +73,15 @@ pub fn connector(system_roots: bool, ca_file: Option<&Path>) -> Result<Connector
     let tls = ClientConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
     let tls =
         tls.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth();
+    Ok(HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http())
+}
+
+fn tcp() -> HttpConnector {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(TCP_KEEP_ALIVE));
-    Ok(HttpsConnectorBuilder::new()
-        .with_tls_config(tls)
-        .https_or_http()
-        .enable_http1()
-        .wrap_connector(tcp))
+    tcp
 }
 
 pub fn root_cause(error: &(dyn Error + 'static)) -> String {
@@ -82,7 +89,7 @@ pub fn root_cause(error: &(dyn Error + 'static)) -> String {
 }
 
 /// A client that follows no redirect, so a credential goes only where it was addressed.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Http(Client<Connector, Full<Bytes>>);
 
 impl Http {
@@ -101,6 +108,15 @@ impl Http {
                 .pool_idle_timeout(POOL_IDLE)
                 .build(connector),
         ))
+    }
+
+    /// HTTP/2 alone, as gRPC has it.
+    pub(crate) fn second_version(
+        system_roots: bool,
+        ca_file: Option<&Path>,
+    ) -> Result<Self, String> {
+        let connector = with_tls(system_roots, ca_file)?.enable_http2().wrap_connector(tcp());
+        Ok(Self(Client::builder(TokioExecutor::new()).http2_only(true).build(connector)))
     }
 
     /// Waits for the response to begin.

@@ -62,6 +62,7 @@ pub struct Brief {
     /// Of the version that the run began with, with the run's own settings laid over them.
     pub settings: AgentSettings,
     pub workflow: Option<String>,
+    pub workflow_name: Option<String>,
     pub input: Value,
     /// Of the gate, as of the last checkpoint.
     pub memory: Value,
@@ -73,6 +74,8 @@ pub struct Brief {
     pub replay: Option<Replay>,
     /// For a replay, the other run's records that it may use.
     pub recording: Vec<Record>,
+    /// Of the request that began the run.
+    pub traceparent: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -129,6 +132,7 @@ pub struct NewChild {
     pub input: Value,
     /// Whether a model chose it, so that it gets no more than its parent may do.
     pub is_bound: bool,
+    pub traceparent: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -5,6 +5,7 @@ pub mod access;
 pub mod approvals;
 pub mod audit;
 mod client;
+mod credential;
 pub mod definitions;
 mod files;
 pub mod home;
@@ -22,12 +23,14 @@ pub mod security;
 pub mod sidecar;
 
 pub mod signing;
+pub mod telemetry;
 pub mod tenants;
 pub mod usage;
 pub mod webhooks;
 pub mod workflows;
 
 pub use client::{Client, Error, Lines};
+pub use credential::{AGENT_HEADER, service_account_in};
 pub use files::{document_bytes, text_in};
 pub use home::Home;
 pub use page::{Listed, Page, Paging};

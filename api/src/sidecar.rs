@@ -29,7 +29,10 @@ pub struct Bundle {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct AcceptedDefinition { pub server: String, pub digest: Digest }
+pub struct AcceptedDefinition {
+    pub server: String,
+    pub digest: Digest,
+}
 
 impl Statement for Bundle {
     const PURPOSE: &'static str = "ferrule policy bundle 1";

@@ -6,7 +6,14 @@ use ferrule_api::http::Http;
 
 use tokio::sync::watch;
 
-use crate::{auth::Provider, bus::Bus, sidecars::Views, store::Db, vault::Vault, web::RateLimiter};
+use crate::{
+    auth::{Cluster, Provider},
+    bus::Bus,
+    sidecars::Views,
+    store::Db,
+    vault::Vault,
+    web::RateLimiter,
+};
 
 pub(crate) type App = Arc<Shared>;
 
@@ -15,6 +22,7 @@ pub(crate) struct Shared {
     pub(crate) bus: Bus,
     pub(crate) http: Http,
     pub(crate) provider: Option<Provider>,
+    pub(crate) cluster: Option<Cluster>,
     pub(crate) rate_limiter: RateLimiter,
     pub(crate) views: Views,
     pub(crate) vault: Vault,

@@ -31,6 +31,33 @@ pub struct ServeArgs {
     pub(crate) tls_key: Option<PathBuf>,
     #[command(flatten)]
     pub(crate) oauth: OauthArgs,
+    #[command(flatten)]
+    pub(crate) cluster: ClusterArgs,
+    #[command(flatten)]
+    pub(crate) sidecar: crate::inject::Settings,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Kubernetes")]
+pub(crate) struct ClusterArgs {
+    /// Also serve HTTPS here, for sidecars and the admission webhook
+    #[arg(long, value_name = "ADDR", requires_all = ["cluster_cert", "cluster_key"], value_parser = ferrule_api::http::listen_address)]
+    pub(crate) cluster_listen: Option<SocketAddr>,
+    #[arg(long, value_name = "FILE", requires = "cluster_listen")]
+    pub(crate) cluster_cert: Option<PathBuf>,
+    #[arg(long, value_name = "FILE", requires = "cluster_listen")]
+    pub(crate) cluster_key: Option<PathBuf>,
+    /// The API server that vouches for sidecars' tokens
+    #[arg(long, value_name = "URL", env = "FERRULE_KUBERNETES_URL")]
+    pub(crate) kubernetes_url: Option<String>,
+    /// With control's own `token` for it, and its `ca.crt`
+    #[arg(
+        long,
+        value_name = "FOLDER",
+        env = "FERRULE_KUBERNETES_CREDENTIALS",
+        default_value = "/var/run/secrets/kubernetes.io/serviceaccount"
+    )]
+    pub(crate) kubernetes_credentials: PathBuf,
 }
 
 #[derive(Clone, clap::Args)]

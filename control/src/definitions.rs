@@ -2,7 +2,10 @@
 
 use ferrule_api::{
     Page, Raw,
-    definitions::{Definition, DefinitionFilter}, id, sidecar::AcceptedDefinition};
+    definitions::{Definition, DefinitionFilter},
+    id,
+    sidecar::AcceptedDefinition,
+};
 use ferrule_engine::{Digest, text};
 use serde::Deserialize;
 use serde_json::json;

@@ -41,9 +41,8 @@ pub(crate) fn refusal(tenant_id: &str, message: &str) {
 }
 
 fn write(level: LogLevel, message: &str) {
-    use std::io::Write;
     let message = redact::text(message);
-    let _ = writeln!(std::io::stderr(), "ferrule: {}", text::visible(&message));
+    ferrule_api::telemetry::log::write(level, &format!("ferrule: {}", text::visible(&message)));
     keep("", level, &message);
 }
 
@@ -51,7 +50,11 @@ fn keep(tenant_id: &str, level: LogLevel, message: &str) {
     let mut kept = KEPT.lock();
     let lines = kept.entry(tenant_id.into()).or_default();
     lines.truncate(KEPT_LINES - 1);
-    lines.push_front(LogLine { time: Timestamp::now(), level, message: text::prefix(message, MAX_LINE_BYTES).into() });
+    lines.push_front(LogLine {
+        time: Timestamp::now(),
+        level,
+        message: text::prefix(message, MAX_LINE_BYTES).into(),
+    });
 }
 
 async fn list(ctx: Ctx, Query(filter): Query<LogFilter>) -> Result<Json<Logs>> {

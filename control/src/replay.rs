@@ -51,7 +51,9 @@ pub(crate) async fn compare(ctx: Ctx, Body(draft): Body<Draft, 5>) -> Result<Jso
 /// Of these agents, or with none of all. `draft_for` gives each one's policy; the calls of one without are passed over.
 pub(crate) async fn compare_by<'a>(
     ctx: &Ctx,
-    draft: &Draft, agents: &[String], draft_for: impl Fn(&str) -> Option<&'a Policy>,
+    draft: &Draft,
+    agents: &[String],
+    draft_for: impl Fn(&str) -> Option<&'a Policy>,
 ) -> Result<Comparison> {
     let (limit, examples) = (draft.limit.unwrap_or(USUAL_CALLS), draft.examples.unwrap_or(5));
     if !(1..=MAX_CALLS).contains(&limit) || examples > MAX_EXAMPLES {
@@ -63,8 +65,12 @@ pub(crate) async fn compare_by<'a>(
         Some(since) => Some(audit::first_seq_from(&ctx.app.db, ctx.tenant_id(), since).await?),
         None => None,
     };
-    let of_agents = if agents.is_empty() { sql!("") } else { sql!("AND agent IN (").list(agents.iter().map(|agent| sql!("?", agent))).then(sql!(")")) };
-let rows = calls_of(ctx).then(of_agents).and("seq >= ?", from);
+    let of_agents = if agents.is_empty() {
+        sql!("")
+    } else {
+        sql!("AND agent IN (").list(agents.iter().map(|agent| sql!("?", agent))).then(sql!(")"))
+    };
+    let rows = calls_of(ctx).then(of_agents).and("seq >= ?", from);
     let (mut simulation, mut comparison, mut calls) =
         (simulation(), Comparison::default(), Calls::latest(&ctx.app.db, rows, limit).await?);
     while let Some(page) = calls.next(&ctx.app.db).await? {

@@ -16,10 +16,10 @@ use crate::{
     ServeArgs,
     app::{App, Shared},
     approvals, audit,
-    auth::{self, Provider},
+    auth::{self, Cluster, Provider},
     bus::Bus,
     error::Result,
-    logs,
+    inject, logs,
     store::Db,
     tenants, usage,
     vault::Vault,
@@ -50,6 +50,17 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
     let server =
         web::Server::bind(args.listen, args.tls_cert.as_deref().zip(args.tls_key.as_deref()))
             .await?;
+    let _tracing = ferrule_api::telemetry::Tracing::start("ferrule-control")?;
+    let in_cluster = match args.cluster.cluster_listen {
+        Some(address) => Some(
+            web::Server::bind(
+                address,
+                args.cluster.cluster_cert.as_deref().zip(args.cluster.cluster_key.as_deref()),
+            )
+            .await?,
+        ),
+        None => None,
+    };
     let given = |url: Option<String>| url.filter(|url| !url.is_empty());
     let home = Home::locate().map_err(|error| error.to_string());
     let db = match given(args.database_url) {
@@ -57,14 +68,25 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
         None => Db::open_embedded(&home.clone()?, args.database_max_connections).await?,
     };
     let admin_key = given(std::env::var("FERRULE_ADMIN_KEY").ok().map(|key| key.trim().to_owned()));
-    let (bus, provider) = (Bus::new(given(args.redis_url).as_deref())?, Provider::new(args.oauth)?);
+    let (bus, vouchers) = (
+        Bus::new(given(args.redis_url).as_deref())?,
+        (Provider::new(args.oauth)?, Cluster::new(&args.cluster)?),
+    );
     let app =
-        assemble(db, bus, provider, args.rate_limit_per_minute, home.ok().as_ref(), admin_key)
+        assemble(db, bus, vouchers, args.rate_limit_per_minute, home.ok().as_ref(), admin_key)
             .await?;
     let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
     server.warn_if_exposed();
     logs::info(&format!("control listening on {}", server.url()?));
-    server.serve(app.clone(), shutdown).await;
+    let second = async {
+        let Some(server) = in_cluster else { return };
+        logs::info(&format!(
+            "the webhook and sidecars are served on {}",
+            server.url().unwrap_or_default()
+        ));
+        server.serve(app.clone(), inject::webhook(args.sidecar), app.until_stopping()).await;
+    };
+    tokio::join!(server.serve(app.clone(), axum::Router::new(), shutdown), second);
     app.db.close().await;
     Ok(())
 }
@@ -72,7 +94,7 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
 async fn assemble(
     db: Db,
     bus: Bus,
-    provider: Option<Provider>,
+    (provider, cluster): (Option<Provider>, Option<Cluster>),
     requests_a_minute: u32,
     home: Option<&Home>,
     admin_key: Option<String>,
@@ -85,6 +107,7 @@ async fn assemble(
         bus,
         http: Http::new(true)?,
         provider,
+        cluster,
         rate_limiter: web::RateLimiter::new(requests_a_minute),
         views: Default::default(),
         started: Instant::now(),
@@ -113,11 +136,18 @@ impl Embedded {
             let server = web::Server::bind((Ipv4Addr::LOCALHOST, 0).into(), None).await?;
             let db = Db::open_embedded(home, 4).await?;
             let (app, url) = (
-                assemble(db, Bus::new(None)?, None, u32::MAX, Some(home), Some(admin_key.into()))
-                    .await?,
+                assemble(
+                    db,
+                    Bus::new(None)?,
+                    (None, None),
+                    u32::MAX,
+                    Some(home),
+                    Some(admin_key.into()),
+                )
+                .await?,
                 server.url(),
             );
-            tokio::spawn(server.serve(app, std::future::pending()));
+            tokio::spawn(server.serve(app, axum::Router::new(), std::future::pending()));
             url
         })?;
         Ok(Self { url, _runtime: runtime })

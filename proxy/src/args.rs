@@ -19,7 +19,14 @@ use crate::{
     ferrule proxy --control https://ferrule.example.com --agent helper --key-file key -- ./server")]
 #[command(group = clap::ArgGroup::new("server").args(["upstream", "command", "servers"]))]
 #[command(group = clap::ArgGroup::new("job").required(true).multiple(true).args(["upstream", "command", "servers", "listen"]))]
+#[command(
+    args_conflicts_with_subcommands = true,
+    subcommand_negates_reqs = true,
+    disable_help_subcommand = true
+)]
 pub struct ProxyArgs {
+    #[command(subcommand)]
+    pub(crate) other_job: Option<OtherJob>,
     /// The policy to enforce
     #[arg(long, value_name = "FILE", conflicts_with_all = ["control", "key_file", "run", "trust_key"])]
     pub(crate) policy: Option<PathBuf>,
@@ -48,6 +55,21 @@ pub struct ProxyArgs {
     /// The agent's sidecar key [default: $FERRULE_API_KEY]
     #[arg(long, value_name = "FILE", help_heading = "Control")]
     pub(crate) key_file: Option<PathBuf>,
+    /// In place of a key: a Kubernetes token for the audience `ferrule`, which is read again as it changes
+    #[arg(
+        long,
+        value_name = "FILE",
+        requires = "control",
+        conflicts_with = "key_file",
+        help_heading = "Control"
+    )]
+    pub(crate) service_account_token: Option<PathBuf>,
+    /// The agent's tenant, with such a token [default: the first]
+    #[arg(long, value_name = "SLUG", requires = "service_account_token", help_heading = "Control")]
+    pub(crate) tenant: Option<String>,
+    /// At the end, keep trying for this long to hand control the rest of the journal [default: one try, of 2 s]
+    #[arg(long, value_name = "SECONDS", value_parser = limits::seconds, help_heading = "Control")]
+    pub(crate) flush_for: Option<std::time::Duration>,
     /// Join this run of the agent
     #[arg(long, value_name = "ID", help_heading = "Control")]
     pub(crate) run: Option<String>,
@@ -117,6 +139,8 @@ pub struct ProxyArgs {
     #[arg(long, value_name = "ORIGIN", requires = "listen", help_heading = "Listening")]
     pub(crate) allow_origin: Vec<String>,
 
+    #[command(flatten)]
+    pub(crate) telemetry: TelemetryArgs,
     /// When records are forced to disk
     #[arg(long, value_enum, default_value = "grouped", help_heading = "Journal")]
     pub(crate) fsync: Fsync,
@@ -126,6 +150,21 @@ pub struct ProxyArgs {
 
     #[command(flatten)]
     pub(crate) limits: Limits,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct TelemetryArgs {
+    /// Serve /health, /ready and /metrics here, with no token
+    #[arg(long, value_name = "ADDR", value_parser = ferrule_api::http::listen_address, help_heading = "Telemetry")]
+    pub(crate) status_listen: Option<SocketAddr>,
+    /// Ask servers for signed receipts, and check them against the keys in this file
+    #[arg(long, value_name = "FILE", env = "FERRULE_RECEIVERS", help_heading = "Telemetry")]
+    pub(crate) receivers: Option<PathBuf>,
+}
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum OtherJob {
+    Bridge(crate::bridge::BridgeArgs),
 }
 
 /// Checked here and not by the parser, whose errors would print a key that the URL holds.

@@ -3,6 +3,7 @@
 
 mod args;
 pub mod authority;
+mod bridge;
 pub mod driven;
 mod gate;
 
@@ -14,6 +15,7 @@ mod model;
 mod platform;
 mod servers;
 mod start;
+pub mod status;
 #[cfg(test)]
 mod testing;
 mod transport;

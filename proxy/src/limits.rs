@@ -68,7 +68,7 @@ pub(crate) fn size(text: &str) -> Result<usize, String> {
         .ok_or_else(|| "write a whole number of bytes, or a size such as 64KiB or 32MiB".into())
 }
 
-fn seconds(text: &str) -> Result<Duration, String> {
+pub(crate) fn seconds(text: &str) -> Result<Duration, String> {
     const YEAR: f64 = 365.0 * 86_400.0;
     let seconds = text.strip_suffix('s').unwrap_or(text).parse::<f64>().ok();
     seconds

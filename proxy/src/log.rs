@@ -1,6 +1,6 @@
 //! Notes for the person running the proxy. They go to stderr, since stdout may be the protocol.
 
-use std::io::Write;
+use ferrule_api::{logs::LogLevel, telemetry::log::write};
 
 use ferrule_engine::{redact, text};
 
@@ -14,11 +14,13 @@ pub(crate) use note;
 /// Writes one line that may hold an agent's or a server's text.
 pub fn line(label: &str, message: &str) {
     let redacted = redact::text(message);
-    block(&format!("{label}{}", text::visible(text::prefix(&redacted, MAX_NOTE_BYTES))));
+    write(
+        LogLevel::Info,
+        &format!("{label}{}", text::visible(text::prefix(&redacted, MAX_NOTE_BYTES))),
+    );
 }
 
-/// Writes text that is already fit for a terminal.
+/// Writes an error that is already fit for a terminal.
 pub fn block(text: &str) {
-    // With stderr gone there is nobody left to tell.
-    let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
+    write(LogLevel::Error, text);
 }

@@ -2,13 +2,14 @@
 
 use std::{env, net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
+use ferrule_api::telemetry::Tracing;
 use ferrule_engine::{Digest, Provider, history::OBSERVING};
 use http::HeaderMap;
 
 use crate::{
     Home, ProxyArgs, args,
     authority::{Authority, control, policy_file::PolicyFile},
-    gate::{Gate, Identity},
+    gate::{Gate, Identity, Receivers},
     journal::{self, Destination, Journal},
     log::{self, note},
     model::Models,
@@ -25,11 +26,14 @@ use crate::{
 
 const TOKEN_VARIABLE: &str = "FERRULE_CLIENT_TOKEN";
 
-pub fn run(args: ProxyArgs) -> ExitCode {
+pub fn run(mut args: ProxyArgs) -> ExitCode {
     // One thread: a call is microseconds of work, less than handing it to another core costs.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     let ended = runtime.map_err(|error| error.to_string()).and_then(|runtime| {
-        let mut gate = None;
+        if let Some(args::OtherJob::Bridge(bridge)) = args.other_job.take() {
+            return runtime.block_on(crate::bridge::run(bridge)).map(|()| 0);
+        }
+        let (_tracing, mut gate) = (Tracing::start("ferrule-proxy")?, None);
         let ended = runtime.block_on(async {
             let proxy = Proxy::assemble(args)?;
             gate = Some(proxy.gate.clone());
@@ -100,7 +104,7 @@ impl Proxy {
             Source::Control(settings) => Authority::attach(
                 &home,
                 *settings,
-                args.key_file.as_deref(),
+                args.key_file.as_deref().or(args.service_account_token.as_deref()),
                 journal.clone(),
                 &identity,
             )?,
@@ -109,6 +113,7 @@ impl Proxy {
             .begin_run(&home, &identity, client.as_ref())
             .map_err(|error| error.to_string())?;
         authority.keep_policy();
+        authority.receivers = Receivers::read(args.telemetry.receivers.as_deref())?;
         let (policy, authority) = (authority.policy(), Arc::new(authority));
         if !is_named
             && let Some(pattern) = policy.restrictions_for_other_servers(&identity.server).first()
@@ -154,7 +159,12 @@ impl Proxy {
             gate = gate.in_front_of(sources.iter().map(|source| source.gate.clone()).collect());
             target = Some(Target::Several(sources));
         }
-        Ok(Self { gate: Arc::new(gate), target, listen })
+        let (gate, status_address) = (Arc::new(gate), args.telemetry.status_listen);
+        let watched = gate.clone();
+        status_address
+            .map(|address| crate::status::serve(address, move || watched.take_stock()))
+            .transpose()?;
+        Ok(Self { gate, target, listen })
     }
 
     async fn serve(self) -> Result<u8, String> {
@@ -244,7 +254,12 @@ fn source(
     let (url, agent) = url
         .zip(args.agent.as_ref())
         .ok_or("a proxy needs a policy; give --policy FILE, or --control URL and --agent NAME, or --observe")?;
-    let client = ferrule_api::Client::new(&url, args.key_file.as_deref())?;
+    let client = match &args.service_account_token {
+        Some(token) => {
+            ferrule_api::Client::of_service_account(&url, token, args.tenant.as_deref(), agent)?
+        }
+        None => ferrule_api::Client::new(&url, args.key_file.as_deref())?,
+    };
     let destination = Destination::new(agent, client.key_fingerprint(), args.run.clone());
     Ok(Source::Control(Box::new(control::Settings {
         client,
@@ -252,6 +267,7 @@ fn source(
         trust_key: args.trust_key.clone(),
         allowlist,
         lease_id: None,
+        flush_for: args.flush_for,
         client_id: client_process.map(|client| Digest::of(&[client.key().as_bytes()]).to_string()),
     })))
 }

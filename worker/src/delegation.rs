@@ -57,6 +57,7 @@ impl Driver<'_> {
                     agent: agent.into(),
                     input: json!({"task": task}),
                     is_bound: true,
+                    traceparent: self.gate.traceparent(),
                 })
                 .await?
             }
@@ -80,6 +81,7 @@ impl Driver<'_> {
                     agent: agent.into(),
                     input: input.clone(),
                     is_bound: false,
+                    traceparent: self.gate.traceparent(),
                 })
                 .await?,
             ))

@@ -3,6 +3,7 @@
 use ferrule_api::{
     jobs::{Brief, Hold, Release},
     runs::Run,
+    telemetry::Span,
 };
 use ferrule_engine::{document::Document, workflow::Workflow};
 use ferrule_proxy::{driven::Interruption, log};
@@ -12,17 +13,20 @@ use tokio::sync::oneshot;
 use crate::{
     agent_loop::{Task, prompt_from},
     driver::{Driver, ask_control},
+    observe::{note_release, run_span},
     record::Record,
     start::Worker,
     stop::Stop,
 };
 
 pub(crate) async fn carry_out(worker: &Worker, hold: &Hold, cut_short: oneshot::Receiver<()>) {
-    let release = match drive(worker, hold, cut_short).await {
+    let mut span = Span::default();
+    let release = match drive(worker, hold, cut_short, &mut span).await {
         Stop::Lost => return,
         Stop::Failed(failure) => Release::Failed { error: failure.error },
         Stop::Release(release) => release,
     };
+    note_release(&mut span, &release);
     let path = format!("/v1/jobs/{}/release", hold.run_id);
     let mut released = ask_control::<Run>(worker, hold, &path, &release).await;
     if let Some(Stop::Release(too_much @ Release::Failed { .. })) =
@@ -41,14 +45,20 @@ pub(crate) async fn carry_out(worker: &Worker, hold: &Hold, cut_short: oneshot::
     }
 }
 
-async fn drive(worker: &Worker, hold: &Hold, cut_short: oneshot::Receiver<()>) -> Stop {
+async fn drive(
+    worker: &Worker,
+    hold: &Hold,
+    cut_short: oneshot::Receiver<()>,
+    span: &mut Span,
+) -> Stop {
     let mut brief: Brief =
         match ask_control(worker, hold, &format!("/v1/jobs/{}/brief", hold.run_id), &()).await {
             Ok(brief) => brief,
             Err(error) => return error.into(),
         };
+    *span = run_span(worker, hold, &brief);
     let opened = match serde_json::from_value(brief.memory.take()) {
-        Ok(memory) => worker.host.open(hold, &brief.agent, memory).await,
+        Ok(memory) => worker.host.open(hold, &brief.agent, memory, span.traceparent()).await,
         Err(why) => {
             Err(format!("this worker cannot read the run's record, and may need an upgrade: {why}"))
         }

@@ -11,6 +11,7 @@ mod delegation;
 mod driver;
 mod job;
 mod model_step;
+mod observe;
 mod record;
 mod start;
 mod stop;

@@ -12,6 +12,7 @@ use std::{
 use ferrule_api::{
     Client,
     jobs::{Heartbeat, Holds, JobRequest},
+    telemetry::Tracing,
 };
 use ferrule_proxy::{driven::Host, log};
 use tokio::{
@@ -20,7 +21,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{WorkArgs, WorkerArgs, job};
+use crate::{WorkArgs, WorkerArgs, job, observe};
 
 /// For the steps that are under way when the worker is told to stop. Kubernetes allows 30 s.
 const STEP_GRACE: Duration = Duration::from_secs(20);
@@ -42,6 +43,7 @@ pub(crate) struct Worker {
 
 pub fn run(args: WorkerArgs) -> ExitCode {
     let worked = async {
+        let _tracing = Tracing::start("ferrule-worker")?;
         let client = Client::new(&args.control, args.key_file.as_deref())?;
         let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
         work(args.work, client, args.key_file, None, shutdown).await
@@ -76,6 +78,13 @@ pub async fn work(
         lease_ms: args.lease_ms,
         held: RefCell::default(),
     });
+    observe::CAPACITY.set([], args.concurrency.into());
+    worker.count_runs();
+    worker
+        .host
+        .status_address()
+        .map(|address| ferrule_proxy::status::serve(address, || None))
+        .transpose()?;
     if only_run.is_none() {
         log::line(
             "ferrule: ",
@@ -105,6 +114,10 @@ pub async fn work(
 }
 
 impl Worker {
+    fn count_runs(&self) {
+        observe::RUNS.set([], self.held.borrow().len() as f64);
+    }
+
     /// Returns only if control refuses this worker.
     async fn take_jobs(
         self: &Rc<Self>,
@@ -143,9 +156,11 @@ impl Worker {
                     for hold in jobs {
                         let (worker, (keep, lost)) = (self.clone(), oneshot::channel());
                         self.held.borrow_mut().insert(hold.lease_id.clone(), keep);
+                        self.count_runs();
                         runs.spawn_local(async move {
                             job::carry_out(&worker, &hold, lost).await;
                             worker.held.borrow_mut().remove(&hold.lease_id);
+                            worker.count_runs();
                         });
                     }
                 }

@@ -136,9 +136,17 @@ async fn list(
         .and("run_id = ?", filter.run_id)
         .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?);
     let columns = sql!(if filter.brief == Some(true) { BRIEF } else { "*" });
-    let page = Listing { columns, rows, order: if filter.oldest_first == Some(true) { Order::OldestId("id") } else { Order::NewestId("id") } }
-        .page(&ctx.app.db, paging, |approval: &Approval| approval.id.clone())
-        .await?;
+    let page = Listing {
+        columns,
+        rows,
+        order: if filter.oldest_first == Some(true) {
+            Order::OldestId("id")
+        } else {
+            Order::NewestId("id")
+        },
+    }
+    .page(&ctx.app.db, paging, |approval: &Approval| approval.id.clone())
+    .await?;
     page.try_map(|approval| Ok(as_of_now(approval))).map(Json)
 }
 

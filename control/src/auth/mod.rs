@@ -1,5 +1,6 @@
 //! Who is calling, and the sets of roles that routes ask for.
 
+mod cluster;
 mod jwt;
 mod keys;
 mod provider;
@@ -13,6 +14,7 @@ use ferrule_engine::Digest;
 use http::{HeaderMap, header};
 use jiff::Timestamp;
 
+pub(crate) use cluster::Cluster;
 pub(crate) use keys::{insert_key, new_secret};
 pub(crate) use provider::{Attempt, Provider};
 use serde::Deserialize;
@@ -41,7 +43,7 @@ pub(crate) struct Caller {
     /// A key's id, or a token's subject.
     pub(crate) id: String,
     pub(crate) name: Option<String>,
-    /// `key` or `user`.
+    /// `key`, `user` or `service_account`.
     pub(crate) kind: String,
     pub(crate) tenant_id: String,
     pub(crate) role: Role,
@@ -89,6 +91,12 @@ pub(crate) async fn identify(app: &App, headers: &HeaderMap) -> Result<Caller> {
         .ok_or_else(|| Error::unauthorized("send an API key as `Authorization: Bearer`"))?
         .1
         .trim();
+    if let Some(acts_as) = headers.get(ferrule_api::AGENT_HEADER) {
+        let cluster = app.cluster.as_ref().ok_or_else(|| {
+            Error::unauthorized("control takes service accounts' tokens only with --kubernetes-url")
+        })?;
+        return cluster.identify(app, credential, acts_as.to_str().unwrap_or_default()).await;
+    }
     match app.provider.as_ref().filter(|_| credential.starts_with("eyJ")) {
         Some(provider) => provider.identify(app, credential).await,
         None => holder_of(app, credential).await,

@@ -142,8 +142,9 @@ impl Provider {
         };
         let mut claims = self.sign_in_keys.verify(app, &tokens.id_token, expected).await?;
         // A token for several audiences has to say that it was issued to this one.
-let party = claims.get("azp").or(claims.get("aud").filter(|audiences| audiences.get(1).is_some()));
-if claims.get("nonce").is_none_or(|nonce| *nonce != attempt.derive("nonce"))
+        let party =
+            claims.get("azp").or(claims.get("aud").filter(|audiences| audiences.get(1).is_some()));
+        if claims.get("nonce").is_none_or(|nonce| *nonce != attempt.derive("nonce"))
             || party.is_some_and(|party| party != self.client_id())
         {
             return Err(refused("it is for another sign-in"));

@@ -111,7 +111,10 @@ impl Page {
             ui::notice("bad", ui::sentence(&message)),
             ui::block("row", ui::link_button("/overview", "Go to the overview"))
         ];
-        Self { source: Some(String::new()), ..Self::new(status.canonical_reason().unwrap_or("Error"), ui::code(request_id), body) }
+        Self {
+            source: Some(String::new()),
+            ..Self::new(status.canonical_reason().unwrap_or("Error"), ui::code(request_id), body)
+        }
     }
 }
 

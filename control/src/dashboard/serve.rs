@@ -92,8 +92,13 @@ async fn serve(
     let (head, fields) = read(request).await?;
     let caller = match auth::identify_or_resume(&site.app, &head.headers).await {
         Err(error) if error.status == StatusCode::UNAUTHORIZED => {
-            let is_a_page = head.method != Method::POST || ["/edit", "/new"].iter().any(|end| template.ends_with(end));
-            let back = head.uri.path_and_query().filter(|_| is_a_page).map_or("", |target| target.as_str());
+            let is_a_page = head.method != Method::POST
+                || ["/edit", "/new"].iter().any(|end| template.ends_with(end));
+            let back = head
+                .uri
+                .path_and_query()
+                .filter(|_| is_a_page)
+                .map_or("", |target| target.as_str());
             return Ok(redirect(&ui::address("/sign-in", &[("next", back)])));
         }
         caller => caller?,

@@ -58,8 +58,12 @@ impl Arrival<'_> {
                 self.welcome(auth::holder_of(app, self.fields.get("key").trim()).await?, next).await
             }
             // Or any page could sign its visitor in as someone else.
-            (&Method::GET, "/sign-in/link") if self.head.headers.get("sec-fetch-site").is_some_and(|site| site != "none") => {
-                Err(Error::forbidden("another page sent you here; if the link is yours, paste it into the address bar"))
+            (&Method::GET, "/sign-in/link")
+                if self.head.headers.get("sec-fetch-site").is_some_and(|site| site != "none") =>
+            {
+                Err(Error::forbidden(
+                    "another page sent you here; if the link is yours, paste it into the address bar",
+                ))
             }
             (&Method::GET, "/sign-in/link") => {
                 self.welcome(sessions::use_link(app, self.fields.get("token")).await?, next).await

@@ -17,7 +17,7 @@ use crate::{
 pub(super) async fn brief(ctx: Ctx, Body(asked): Body<Leased<()>>) -> Result<Json<Brief>> {
     let (app, db) = (&ctx.app, &ctx.app.db);
     let (job, run) = (held(db, ctx.id(), &asked.lease_id).await?, runs::run(db, ctx.id()).await?);
-    let Order { input, config, .. } = order(app, db, ctx.id()).await?;
+    let Order { input, config, traceparent, .. } = order(app, db, ctx.id()).await?;
     let own = registry::settings(db, &run.agent_version_id).await?;
     let settings = AgentSettings {
         // A run that names its model is not to be quietly given another.
@@ -44,6 +44,10 @@ pub(super) async fn brief(ctx: Ctx, Body(asked): Body<Leased<()>>) -> Result<Jso
         agent: run.agent,
         settings,
         workflow: workflow.as_ref().map(registry::as_document).transpose()?,
+        workflow_name: match &run.workflow_id {
+            Some(id) => Some(registry::entry(db, id).await?.name),
+            None => None,
+        },
         input: serde_json::from_str(input.get()).map_err(Error::bad_request)?,
         memory: job.memory,
         resumes: job.resumes,
@@ -51,6 +55,7 @@ pub(super) async fn brief(ctx: Ctx, Body(asked): Body<Leased<()>>) -> Result<Jso
         lapsed: lapsed.values(db).await?,
         replay: job.replay,
         recording,
+        traceparent,
     }))
 }
 

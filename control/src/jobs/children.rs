@@ -88,7 +88,13 @@ async fn start(tx: &mut Tx, ctx: &Ctx, place: String, new: NewChild) -> Result<S
     enqueue(
         tx,
         &id,
-        Order { input, parent_place: Some(place), is_free: !new.is_bound, ..Order::default() },
+        Order {
+            input,
+            parent_place: Some(place),
+            is_free: !new.is_bound,
+            traceparent: new.traceparent,
+            ..Order::default()
+        },
     )
     .await
     .map(|()| id)

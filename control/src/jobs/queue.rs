@@ -20,6 +20,7 @@ use crate::{
 pub(crate) struct Order {
     pub(crate) input: Raw,
     pub(crate) config: RunConfig,
+    pub(crate) traceparent: Option<String>,
     #[serde(skip)]
     pub(crate) workflow_version_id: Option<String>,
     #[serde(skip)]
@@ -32,8 +33,8 @@ pub(crate) struct Order {
 }
 
 impl Order {
-    pub(crate) fn new(input: Raw, config: RunConfig) -> Self {
-        Self { input, config, ..Self::default() }
+    pub(crate) fn new(input: Raw, config: RunConfig, traceparent: Option<String>) -> Self {
+        Self { input, config, traceparent, ..Self::default() }
     }
 }
 

@@ -104,7 +104,14 @@ pub(super) async fn replay(ctx: Ctx, Body(new): Body<NewReplay>) -> Result<Creat
     enqueue(
         &mut tx,
         &id,
-        Order { input, config, workflow_version_id, replay: Some(replay), ..Order::default() },
+        Order {
+            input,
+            config,
+            workflow_version_id,
+            replay: Some(replay),
+            traceparent: ctx.traceparent(),
+            ..Order::default()
+        },
     )
     .await?;
     let created = runs::run(&mut tx, &id).await?;

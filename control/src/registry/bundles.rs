@@ -122,7 +122,10 @@ pub(crate) fn compile_json(spec: &Map<String, Value>) -> Result<(Policy, String)
     let mut spec = spec.clone();
     // These describe an agent, and are no part of its policy.
     spec.retain(|key, value| {
-        !(key == "model_params" || key == "slug" || (key == "version" && value.is_string()))
+        !(key == "model_params"
+            || key == "slug"
+            || key == "service_accounts"
+            || (key == "version" && value.is_string()))
     });
     let text = as_document(&spec)?;
     let document = Document::decode(text.as_bytes());

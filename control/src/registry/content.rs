@@ -15,7 +15,8 @@ use crate::error::{Error, Result};
 /// In an agent, the name of a shared policy to use.
 pub(super) const SHARED_POLICY: &str = "policy";
 /// What an agent has beside its policy.
-const AGENT_KEYS: [&str; 8] = [
+const AGENT_KEYS: [&str; 9] = [
+    "service_accounts",
     "name",
     "slug",
     "description",

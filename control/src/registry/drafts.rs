@@ -148,4 +148,5 @@ async fn preview(
         policies.insert(name, compose(&spec, shared.as_ref(), overrides.clone())?.0);
     }
     let names: Vec<String> = policies.keys().cloned().collect();
-compare_by(ctx, &replay::Draft::default(), &names, |agent| policies.get(agent)).await.map(Json) }
+    compare_by(ctx, &replay::Draft::default(), &names, |agent| policies.get(agent)).await.map(Json)
+}

@@ -66,7 +66,8 @@ pub(crate) async fn list(
 async fn create(ctx: Ctx, Body(new): Body<NewRun>) -> Result<Created<Run>> {
     let agent_id = registry::agent_id(&ctx, &new.agent_id).await?;
     let (mut tx, id) = (ctx.begin().await?, id::new("run")?);
-    let order = new.input.clone().map(|input| Order::new(input, new.config.clone()));
+    let order =
+        new.input.clone().map(|input| Order::new(input, new.config.clone(), ctx.traceparent()));
     begin(&mut tx, Actor::of(&ctx), &id, Beginning::Asked, NewRun { agent_id, ..new }).await?;
     if let Some(order) = order {
         offer_to_workers(&mut tx, &id, order).await?;

@@ -98,7 +98,7 @@ pub(crate) async fn row<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Row> {
     sql!("SELECT * FROM sidecars WHERE id = ?", id).one(on).await
 }
 
-fn heard_since() -> Timestamp {
+pub(crate) fn heard_since() -> Timestamp {
     Timestamp::now() - SILENT_AFTER
 }
 

@@ -41,7 +41,9 @@ struct Link {
 }
 
 #[derive(Deserialize)]
-struct Idle { idle_since_at: Option<Timestamp> }
+struct Idle {
+    idle_since_at: Option<Timestamp>,
+}
 
 /// With the generation of the bundle that they follow from.
 pub(super) async fn of_run<'a>(
@@ -121,8 +123,17 @@ pub(super) async fn list(ctx: Ctx, (): ()) -> Result<Json<Budgets>> {
             .one(db)
             .await?;
     // Its clock stands still while it waits for a person or a worker.
-    let idle_since = sql!("SELECT idle_since_at FROM jobs WHERE run_id = ? AND state IN ('ready', 'waiting')", run.id).optional::<Idle>(db).await?.and_then(|job| job.idle_since_at);
-    let until = run.completed_at.or(idle_since).map_or_else(ferrule_api::now, |end| end.as_millisecond().unsigned_abs());
+    let idle_since = sql!(
+        "SELECT idle_since_at FROM jobs WHERE run_id = ? AND state IN ('ready', 'waiting')",
+        run.id
+    )
+    .optional::<Idle>(db)
+    .await?
+    .and_then(|job| job.idle_since_at);
+    let until = run
+        .completed_at
+        .or(idle_since)
+        .map_or_else(ferrule_api::now, |end| end.as_millisecond().unsigned_abs());
     for Pool { id, name, measure, limit, ends_at } in of_run(db, &ctx.caller, &run.id).await?.1 {
         let reported = sql!(
             "SELECT CAST(COALESCE(SUM(CASE WHEN sidecar_id = '' THEN amount ELSE spent END), 0) AS BIGINT) AS value FROM escrow WHERE pool = ? AND period_end = ?",

@@ -78,7 +78,7 @@ pub(super) struct Batch<'a> {
     /// By server, and by whether it is a prompt and its name.
     tallies: HashMap<(String, bool, String), Tally>,
     /// What models cost, and what was found in results and definitions.
-beside_calls: Tally,
+    beside_calls: Tally,
     /// The tool of each call in this batch, by its record's number.
     tools: HashMap<u64, String>,
 }
@@ -141,7 +141,10 @@ impl<'a> Batch<'a> {
 
         if kind != "call" {
             let cost = if is_model { body.charged.cost } else { 0 };
-            add(&mut self.beside_calls, Tally { threats: body.findings.len() as u64, cost, ..Tally::default() });
+            add(
+                &mut self.beside_calls,
+                Tally { threats: body.findings.len() as u64, cost, ..Tally::default() },
+            );
         }
         self.run.count(&body.charged, &body.refunded, &body.labels);
         self.usage.combine(&body.charged, u64::saturating_add);
@@ -190,8 +193,12 @@ impl<'a> Batch<'a> {
             };
         }
         if let Some(review) = &body.review {
-            let reason =
-                body.findings.iter().map(|finding| &*finding.detail).collect::<Vec<_>>().join(", and ");
+            let reason = body
+                .findings
+                .iter()
+                .map(|finding| &*finding.detail)
+                .collect::<Vec<_>>()
+                .join(", and ");
             let is_held = body.findings.iter().any(|finding| finding.action != "logged");
             let seen = Sighting {
                 agent_id: &sidecar.agent_id,

@@ -23,7 +23,7 @@ pub(crate) struct Listing {
 #[derive(Clone, Copy)]
 pub(crate) enum Order {
     NewestId(&'static str),
-OldestId(&'static str),
+    OldestId(&'static str),
     Highest(&'static str),
     Lowest(&'static str),
 }
@@ -51,7 +51,9 @@ impl Listing {
         };
         let after = match (paging.cursor, self.order) {
             (None, _) => sql!(""),
-            (Some(id), Order::NewestId(_) | Order::OldestId(_)) => sql!("AND").then(sql!(column)).then(sql!(beyond, id)),
+            (Some(id), Order::NewestId(_) | Order::OldestId(_)) => {
+                sql!("AND").then(sql!(column)).then(sql!(beyond, id))
+            }
             (Some(number), _) => {
                 let number: u64 = number
                     .parse()

@@ -30,6 +30,11 @@ enum Dialect {
     Postgres,
 }
 
+pub(crate) fn sqlite_url(path: &std::path::Path) -> String {
+    let parts: Vec<String> = path.to_string_lossy().split('/').map(Client::segment).collect();
+    format!("sqlite://{}", parts.join("/"))
+}
+
 impl Db {
     pub(crate) async fn open_embedded(home: &Home, max_connections: u32) -> Result<Self, String> {
         let folder = home
@@ -41,8 +46,7 @@ impl Db {
             .truncate(false)
             .open(&path)
             .map_err(|error| format!("cannot use {}: {error}", path.display()))?;
-        let path: Vec<String> = path.to_string_lossy().split('/').map(Client::segment).collect();
-        Self::open(&format!("sqlite://{}", path.join("/")), max_connections).await
+        Self::open(&sqlite_url(&path), max_connections).await
     }
 
     pub(crate) async fn open(url: &str, max_connections: u32) -> Result<Self, String> {

@@ -21,6 +21,7 @@ pub(crate) struct Tx {
     pub(crate) now: Timestamp,
     pub(crate) head: Link,
     audit_rows: Vec<Sql>,
+    audited: u32,
     changed: Vec<String>,
     afterwards: Vec<Pin<Box<dyn Future<Output = ()> + Send>>>,
 }
@@ -46,6 +47,7 @@ impl Tx {
             now,
             head,
             audit_rows,
+            audited: 0,
             changed,
             afterwards,
         };
@@ -71,7 +73,7 @@ impl Tx {
     pub(crate) fn audit(&mut self, event: &Event<'_>) -> Result<()> {
         let (row, head) = event.row_after(self.head, &self.tenant_id, self.now)?;
         self.audit_rows.push(row);
-        self.head = head;
+        (self.head, self.audited) = (head, self.audited + 1);
         Ok(())
     }
 
@@ -133,6 +135,7 @@ impl Tx {
     pub(crate) async fn commit(mut self) -> Result<()> {
         self.flush_audit().await?;
         self.inner.commit().await?;
+        crate::metrics::AUDITED.add([], self.audited.into());
         self.app.bus.announce(self.changed);
         self.afterwards.into_iter().for_each(|work| drop(tokio::spawn(work)));
         Ok(())

@@ -27,7 +27,7 @@ use crate::{
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 
-const FIRST_SLUG: &str = "default";
+pub(crate) const FIRST_SLUG: &str = "default";
 const SHORTEST_GOOD_KEY: usize = 20;
 
 pub(crate) fn routes(routes: &mut Routes) {
@@ -78,14 +78,19 @@ pub(crate) async fn bootstrap(app: &App, given: Option<String>) -> Result<()> {
             _ => {}
         }
     }
-    if let (Some(secret), Some(tenant_id)) = (given, first().await?) {
+    let worker_key = std::env::var("FERRULE_WORKER_KEY")
+        .ok()
+        .map(|key| key.trim().to_owned())
+        .filter(|key| !key.is_empty());
+    for (secret, role) in [(given, Role::Admin), (worker_key, Role::Worker)] {
+        let (Some(secret), Some(tenant_id)) = (secret, first().await?) else { continue };
         let mut tx = Tx::begin(app, &tenant_id).await?;
         if sql!("SELECT id AS value FROM api_keys WHERE hash = ?", auth::hash_of(&secret))
             .value::<String>(&mut tx)
             .await?
             .is_none()
         {
-            auth::insert_key(&mut tx, Actor::SYSTEM, &admin_key(), None, &secret).await?;
+            auth::insert_key(&mut tx, Actor::SYSTEM, &first_key(role), None, &secret).await?;
         }
         tx.commit().await?;
     }
@@ -104,10 +109,10 @@ pub(crate) async fn quotas<'a>(on: impl Into<On<'a>>, tenant_id: &str) -> Result
     Ok(Quotas { version: Some(row.quotas_version), ..row.quotas })
 }
 
-fn admin_key() -> NewKey {
+fn first_key(role: Role) -> NewKey {
     NewKey {
-        role: Role::Admin,
-        name: Some("first admin".into()),
+        role,
+        name: Some(format!("first {}", role.name())),
         agent: None,
         may_start_runs: false,
         expires_at: None,
@@ -143,7 +148,7 @@ async fn insert(
     record(&mut tx, actor, "tenant.created", &tenant.id, &tenant)?;
     let workspace = projects::insert_workspace(&mut tx, actor, FIRST_SLUG).await?;
     projects::insert_project(&mut tx, actor, &workspace.id, FIRST_SLUG).await?;
-    auth::insert_key(&mut tx, actor, &admin_key(), None, secret).await?;
+    auth::insert_key(&mut tx, actor, &first_key(Role::Admin), None, secret).await?;
     tx.commit().await.map(|()| tenant)
 }
 

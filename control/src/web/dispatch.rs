@@ -1,11 +1,18 @@
 //! The way of every request, in order: who asks, how often, in what role, about whose things, and
 //! only then what it says.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{extract::Request, response::Response};
 use bytes::Bytes;
-use ferrule_api::{ErrorBody, ErrorDetail};
+use ferrule_api::{
+    ErrorBody, ErrorDetail,
+    access::Role,
+    telemetry::{Span, SpanKind, TRACEPARENT},
+};
 use http::{HeaderMap, HeaderValue, Method, header};
 
 use super::{idempotency, output, ownership, routes::Route};
@@ -13,7 +20,7 @@ use crate::{
     app::App,
     auth::{self, Caller},
     error::{Error, Result},
-    logs,
+    logs, metrics,
     store::Tx,
 };
 
@@ -41,23 +48,60 @@ impl Ctx {
         &self.caller.tenant_id
     }
 
+    pub(crate) fn traceparent(&self) -> Option<String> {
+        self.headers
+            .get(TRACEPARENT)?
+            .to_str()
+            .ok()
+            .map(|parent| ferrule_engine::text::prefix(parent, 128).into())
+    }
+
     pub(crate) async fn begin(&self) -> Result<Tx> {
         Tx::begin(&self.app, self.tenant_id()).await
     }
 }
 
-pub(super) async fn dispatch(app: App, route: Arc<Route>, request: Request) -> Response {
-    let request_id = request_id(request.headers());
+pub(super) async fn dispatch(app: App, route: Arc<Route>, mut request: Request) -> Response {
+    let (request_id, started, matched) =
+        (request_id(request.headers()), Instant::now(), route.clone());
+    let mut span = span_of(&route, request.headers_mut());
     // A task of its own, so that a caller who hangs up cannot cut a change off between its steps.
     let served = tokio::spawn(async move {
         let mut allowance = HeaderMap::new();
-        (serve(app, &route, request, &mut allowance).await, allowance)
+        (serve(app, &matched, request, &mut allowance).await, allowance)
     });
     let (answer, allowance) =
         served.await.unwrap_or_else(|error| (Err(Error::internal(error)), HeaderMap::new()));
-    let mut response = finish(answer, request_id);
+    let mut response = finish(answer, request_id.clone());
     response.headers_mut().extend(allowance);
+    let status = response.status();
+    metrics::count_request(route.method.as_str(), &route.path, status, started.elapsed());
+    span.describe(|it| {
+        it.text("http.request.method", route.method.as_str())
+            .text("http.route", &route.path)
+            .count("http.response.status_code", status.as_u16().into());
+        it.text("ferrule.request.id", &request_id);
+        if status.is_server_error() {
+            it.fail(status.as_str());
+        }
+    });
     response
+}
+
+/// Handlers then find this span in the headers. What proxies and workers ask all day has none.
+fn span_of(route: &Route, headers: &mut HeaderMap) -> Span {
+    if !route.roles.contains(&Role::Admin) {
+        return Span::default();
+    }
+    let span = Span::start(
+        SpanKind::Server,
+        headers.get(TRACEPARENT).and_then(|parent| parent.to_str().ok()),
+        || format!("{} {}", route.method, route.path),
+    );
+    span.traceparent()
+        .and_then(|own| own.try_into().ok())
+        .map(|own| headers.insert(TRACEPARENT, own));
+    span
 }
 
 pub(crate) fn request_id(headers: &HeaderMap) -> String {
@@ -117,7 +161,7 @@ pub(super) async fn enter(
     let (tenant_id, caller_id) = (caller.tenant_id.clone(), caller.id.clone());
     check_and_handle(app, caller, route, request).await.inspect_err(|error| {
         // `ferrule apply` asks for what is not there yet.
-if error.status.is_client_error() && error.status != http::StatusCode::NOT_FOUND {
+        if error.status.is_client_error() && error.status != http::StatusCode::NOT_FOUND {
             logs::refusal(
                 &tenant_id,
                 &format!(

@@ -1,6 +1,7 @@
 //! HTTP: what every route has in common. A route is declared once, and its checks and its part
 //! of the OpenAPI document both follow from that.
 
+mod certificate;
 mod dispatch;
 mod docs;
 mod idempotency;

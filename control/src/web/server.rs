@@ -16,7 +16,7 @@ use hyper_util::{
     server::graceful::{GracefulShutdown, Watcher},
     service::TowerToHyperService,
 };
-use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
+
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpListener,
@@ -49,7 +49,7 @@ impl Server {
         address: SocketAddr,
         tls: Option<(&Path, &Path)>,
     ) -> Result<Self, String> {
-        let tls = tls.map(|(chain, key)| acceptor(chain, key)).transpose()?;
+        let tls = tls.map(|(chain, key)| super::certificate::acceptor(chain, key)).transpose()?;
         Ok(Self { socket: transport::listen(address)?, tls })
     }
 
@@ -68,10 +68,10 @@ impl Server {
         }
     }
 
-    pub(crate) async fn serve(self, app: App, shutdown: impl Future<Output = ()>) {
+    pub(crate) async fn serve(self, app: App, more: Router, shutdown: impl Future<Output = ()>) {
         let mut shutdown = std::pin::pin!(shutdown);
         let (router, graceful, slots) = (
-            router(&app, self.tls.is_some()),
+            router(&app, self.tls.is_some()).merge(more),
             GracefulShutdown::new(),
             Arc::new(Semaphore::new(MAX_CONNECTIONS)),
         );
@@ -116,21 +116,6 @@ async fn converse(
         .await;
 }
 
-fn acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor, String> {
-    let key = PrivateKeyDer::from_pem_file(key)
-        .map_err(|error| format!("cannot read a PEM key from {}: {error}", key.display()))?;
-    let builder = rustls::ServerConfig::builder_with_provider(transport::crypto())
-        .with_safe_default_protocol_versions();
-    let config = builder
-        .map_err(|error| error.to_string())?
-        .with_no_client_auth()
-        .with_single_cert(transport::certificates(chain)?, key);
-    Ok(Arc::new(
-        config.map_err(|error| format!("the certificate and its key cannot be used: {error}"))?,
-    )
-    .into())
-}
-
 fn router(app: &App, has_tls: bool) -> Router {
     let routes = all_routes();
     let document = routes.openapi();
@@ -147,7 +132,14 @@ fn router(app: &App, has_tls: bool) -> Router {
             finish(Ok(output::with_type(StatusCode::OK, media_type, body)), request_id(&headers))
         })
     };
-    let app = app.clone();
+    let (app, counted) = (app.clone(), app.clone());
+    let metrics = async move || {
+        output::with_type(
+            StatusCode::OK,
+            ferrule_api::telemetry::metrics::MEDIA_TYPE,
+            crate::metrics::render(&counted).await,
+        )
+    };
     let ready = async move |headers: HeaderMap| {
         let reached = timeout(READY_WAIT, sql!("SELECT 1 FROM tenants LIMIT 1").run(&app.db)).await;
         let reached = reached
@@ -164,6 +156,7 @@ fn router(app: &App, has_tls: bool) -> Router {
     router
         .route("/health", fixed("application/json", r#"{"status":"ok"}"#.into()))
         .route("/ready", get(ready))
+        .route("/metrics", get(metrics))
         .route("/docs", fixed("text/html; charset=utf-8", docs::page(&document).into()))
         .route("/api-docs/openapi.json", fixed("application/json", document.to_string().into()))
         .fallback(async |headers: HeaderMap| {

@@ -69,7 +69,7 @@ async fn create(ctx: Ctx, Body(new): Body<NewWorkflowRun>) -> Result<Created<Run
     };
     runs::begin(&mut tx, Actor::of(&ctx), &id, Beginning::Asked, run).await?;
     sql!("UPDATE runs SET workflow_id = ? WHERE id = ?", workflow.id, id).run(&mut tx).await?;
-    let mut order = Order::new(input, new.config);
+    let mut order = Order::new(input, new.config, ctx.traceparent());
     order.workflow_version_id = Some(workflow.version_id);
     jobs::enqueue(&mut tx, &id, order).await?;
     let created = runs::run(&mut tx, &id).await?;

@@ -154,8 +154,21 @@ impl Document {
         &self.text
     }
 
+    pub fn part(&self, bytes: Range<usize>) -> Self {
+        Self { text: self.text.get(bytes).unwrap_or_default().into(), ..*self }
+    }
+
     /// Reads YAML, and JSON with or without comments.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        self.check().and_then(|()| read(&self.text, false))
+    }
+
+    /// As Kubernetes reads YAML, where `0644` is octal.
+    pub fn parse_manifest<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        self.check().and_then(|()| read(&self.text, true))
+    }
+
+    fn check(&self) -> Result<(), Problem> {
         if self.too_large {
             let message = format!("the file is over the limit of {} MiB", MAX_BYTES >> 20);
             return Err(Problem::error(0..0, message));
@@ -163,13 +176,13 @@ impl Document {
         if self.repaired {
             self.refuse_damage_outside_comments()?;
         }
-        read(&self.text)
+        Ok(())
     }
 
     /// Guessing the code page of a name or a path could make a rule miss. In a comment it
     /// makes no difference, which shows as the same data under another guess.
     fn refuse_damage_outside_comments(&self) -> Result<(), Problem> {
-        let read = |text: &str| read::<serde_json::Value>(text).ok();
+        let read = |text: &str| read::<serde_json::Value>(text, false).ok();
         let as_is = read(&self.text);
         let matters = |end: usize| {
             let (before, after) = self.text.split_at_checked(end).unwrap_or_default();
@@ -214,8 +227,9 @@ impl Document {
     }
 }
 
-fn read<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
+fn read<T: DeserializeOwned>(text: &str, has_octals: bool) -> Result<T, Problem> {
     let options = serde_saphyr::options! {
+        legacy_octal_numbers: has_octals,
         budget: serde_saphyr::budget! { max_nodes: MAX_VALUES, max_total_scalar_bytes: MAX_EXPANDED_BYTES },
     };
     serde_saphyr::from_str_with_options(&plain_json(text), options)

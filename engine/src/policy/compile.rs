@@ -41,6 +41,15 @@ impl Policy {
         refuse_repeated_ids(&file)?;
         let list = |lists: &[&Names]| Patterns::compile(lists.iter().copied().flatten());
         let nested = &file.allowlist;
+        if let Some(account) = file
+            .service_accounts
+            .iter()
+            .find(|account| account.split('/').filter(|part| !part.is_empty()).count() != 2)
+        {
+            return Err(account
+                .error("this is not a service account")
+                .help("write `namespace/name`, or `namespace/*` for all of a namespace's"));
+        }
         let delegation = file.delegates.first().map(|first| At {
             value: format!("{OWN_SERVER}/{DELEGATE}"),
             span: first.span.clone(),

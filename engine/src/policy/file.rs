@@ -18,7 +18,7 @@ pub(super) type Names = List<At<String>>;
 /// The keys, at any depth, for whose list one string may stand.
 pub(super) const LIST_KEYS: &str = "allowed allowed_addresses allowed_domains allowed_tools approval_required \
     approval_required_tools blocked_domains costly delegates denied denied_tools except_tools file hosted_tools \
-    idempotent_tools irreversible methods models network private resources reversible shell sinks target_tools \
+    idempotent_tools irreversible methods models network private resources reversible service_accounts shell sinks target_tools \
     tools untrusted";
 
 /// What an agent may do. What nothing allows is denied.
@@ -46,6 +46,8 @@ pub(super) struct File {
     max_iterations: Option<NonZeroU32>,
     /// The agents to which this one may hand work. They get no more than it may do itself.
     pub(super) delegates: Names,
+    /// The Kubernetes service accounts whose pods may act as this agent, as `namespace/name`; globs count.
+    pub(super) service_accounts: Names,
     /// Names or globs of the models that may be called. If left out, the default and the fallback.
     #[serde(deserialize_with = "filled")]
     pub(super) models: Option<List<String>>,

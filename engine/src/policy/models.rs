@@ -19,7 +19,7 @@ pub enum Provider {
     Openai,
 }
 
-/// How a worker runs an agent. The keys are those of [`File`], which checks them.
+/// How an agent is run. The keys are those of [`File`], which checks them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct AgentSettings {
@@ -30,6 +30,17 @@ pub struct AgentSettings {
     pub model_params: Map<String, Value>,
     pub max_iterations: Option<u32>,
     pub delegates: Vec<String>,
+    pub service_accounts: Vec<String>,
+}
+
+impl AgentSettings {
+    pub fn admits(&self, namespace: &str, service_account: &str) -> bool {
+        let fits = |(its_namespace, its_name)| {
+            WildMatch::new(its_namespace).matches(namespace)
+                && WildMatch::new(its_name).matches(service_account)
+        };
+        self.service_accounts.iter().any(|listed| listed.split_once('/').is_some_and(fits))
+    }
 }
 
 pub(crate) struct Models {

@@ -35,7 +35,13 @@ use policy_file::{PolicyFile, Reload};
 pub use store::Error;
 pub(crate) use store::Stamp;
 
-use crate::{Home, gate::Identity, journal::Journal, log::note, platform::ClientProcess};
+use crate::{
+    Home,
+    gate::{Identity, Receivers},
+    journal::Journal,
+    log::note,
+    platform::ClientProcess,
+};
 
 const VERDICT_CHECK: Duration = Duration::from_millis(50);
 
@@ -49,6 +55,9 @@ pub(crate) struct Authority {
     baseline: StoredBaseline,
     pub(crate) pins: Pins,
     pub(crate) own_files: Guard,
+    pub(crate) receivers: Option<Arc<Receivers>>,
+    /// For a worker's run: the span that its calls belong to.
+    pub(crate) traceparent: Option<String>,
 }
 
 enum Source {
@@ -151,6 +160,8 @@ impl Authority {
             baseline,
             pins: Pins::new(home),
             own_files,
+            receivers: None,
+            traceparent: None,
         }
     }
 
@@ -191,6 +202,10 @@ impl Authority {
             Source::Local(file, _) => file.policy(),
             Source::Control(control) => control.policy(),
         }
+    }
+
+    pub(crate) fn contact(&self) -> Option<(bool, u64)> {
+        self.control().map(Control::contact)
     }
 
     pub(crate) fn halt(&self) -> Option<Halt> {

@@ -17,7 +17,7 @@ pub use crate::model::{Reply, ToolUse, chat_limit_key};
 use crate::{
     Home,
     authority::{Authority, control, policy_file::PolicyFile},
-    gate::{Gate, Identity},
+    gate::{Gate, Identity, Receivers},
     journal::{self, Destination, Journal},
     limits::Limits,
     log::note,
@@ -40,6 +40,8 @@ pub struct HostArgs {
     #[arg(long, value_name = "KEY")]
     trust_key: Option<String>,
     #[command(flatten)]
+    telemetry: crate::args::TelemetryArgs,
+    #[command(flatten)]
     limits: Limits,
 }
 
@@ -51,6 +53,7 @@ pub struct Host {
     lines: Vec<(String, Arc<Line>)>,
     allowlist: Option<String>,
     models: Arc<Models>,
+    receivers: Option<Arc<Receivers>>,
 }
 
 impl Host {
@@ -82,7 +85,12 @@ impl Host {
             lines.push((server.name, Line::open(Arc::new(gate), &target)));
         }
         let models = Arc::new(Models::from_environment(args.prices.as_deref())?);
-        Ok(Self { home, client, key_file, args, lines, allowlist, models })
+        let receivers = Receivers::read(args.telemetry.receivers.as_deref())?;
+        Ok(Self { home, client, key_file, args, lines, allowlist, models, receivers })
+    }
+
+    pub fn status_address(&self) -> Option<std::net::SocketAddr> {
+        self.args.telemetry.status_listen
     }
 
     /// By the model's name, unless only one provider is set up.
@@ -95,7 +103,13 @@ impl Host {
         }
     }
 
-    pub async fn open(&self, hold: &Hold, agent: &str, memory: Memory) -> Result<GatedRun, String> {
+    pub async fn open(
+        &self,
+        hold: &Hold,
+        agent: &str,
+        memory: Memory,
+        traceparent: Option<String>,
+    ) -> Result<GatedRun, String> {
         let destination =
             Destination::new(agent, self.client.key_fingerprint(), Some(hold.run_id.clone()))
                 .of_worker();
@@ -109,6 +123,7 @@ impl Host {
             allowlist: self.allowlist.clone(),
             lease_id: Some(hold.lease_id.clone()),
             client_id: None,
+            flush_for: None,
         };
         let identity =
             Identity { run: Arc::default(), agent: agent.into(), server: OWN_SERVER.into() };
@@ -120,7 +135,9 @@ impl Host {
             &identity,
             memory,
         );
-        let authority = Arc::new(authority.await?);
+        let mut authority = authority.await?;
+        (authority.receivers, authority.traceparent) = (self.receivers.clone(), traceparent);
+        let authority = Arc::new(authority);
         let gate = |server: &str, is_http: bool| {
             let gate = Gate::new(
                 identity.at(server),

@@ -142,6 +142,10 @@ impl GatedRun {
             .await
     }
 
+    pub fn traceparent(&self) -> Option<String> {
+        self.gate().authority.traceparent.clone()
+    }
+
     pub fn take_labels(&self, labels: &[Label]) {
         self.gate()
             .authority

@@ -16,6 +16,8 @@ pub(crate) struct Cleared {
     pub(crate) cancels: Vec<Request>,
     /// For a server on HTTP, when the client supplied none.
     pub(crate) headers: HeaderMap,
+    /// In place of any that the client sent.
+    pub(crate) traceparent: Option<http::HeaderValue>,
     pub(crate) starts_session: bool,
     pub(crate) completes_handshake: bool,
 }
@@ -27,6 +29,7 @@ impl Cleared {
             requests: Vec::new(),
             cancels: Vec::new(),
             headers: HeaderMap::new(),
+            traceparent: None,
             starts_session: false,
             completes_handshake: false,
         }

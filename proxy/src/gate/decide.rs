@@ -2,13 +2,16 @@
 
 use std::{sync::Arc, time::Instant};
 
-use ferrule_api::approvals::{Approval, Status};
+use ferrule_api::{
+    approvals::{Approval, Status},
+    telemetry::Span,
+};
 use ferrule_engine::{
     Call, Completion, Decision, Digest, Effect, Ending, Method, Permit, Policy, Reason, Release,
     Settlement, Situation,
 };
 
-use super::{Gate, Outcome, record::OutcomeRecord};
+use super::{Gate, Outcome, attest::Expected, observe, record::OutcomeRecord};
 use crate::{
     authority::{self, Claimed, approvals::Petition},
     log::note,
@@ -23,12 +26,24 @@ pub(super) struct Ticket {
     pub(super) approval: Option<Claimed>,
     seq: u64,
     started: Instant,
+    pub(super) span: Span,
+    /// If a receipt was asked for.
+    pub(super) expected: Option<Expected>,
 }
 
 pub(super) enum Ruling {
     Forward(Box<Ticket>),
     Refuse(Box<Decision>),
     Pending(Box<Decision>, Box<Approval>),
+}
+
+impl Ruling {
+    pub(super) fn decision(&self) -> &Decision {
+        match self {
+            Self::Forward(ticket) => ticket.permit.decision(),
+            Self::Refuse(decision) | Self::Pending(decision, _) => decision,
+        }
+    }
 }
 
 impl Gate {
@@ -112,16 +127,30 @@ impl Gate {
 
     /// Records the outcome, and returns what of the result may go to the client.
     pub(super) fn settle(&self, ticket: Ticket, outcome: Outcome, ending: Ending<'_>) -> Release {
-        let Ticket { permit, policy, approval, seq, started, .. } = ticket;
+        let Ticket { permit, policy, approval, seq, started, mut span, expected, .. } = ticket;
+        let price = permit.charged().cost;
         let duration_us = started.elapsed().as_micros() as u64;
         let Settlement { findings, release, charged, refunded } =
             self.complete(&policy, |at| policy.settle(permit, ending, at));
-        let result_bytes = match ending {
-            Ending::Answered(result) | Ending::InputRequired { result, .. } => result.text().len(),
-            _ => 0,
+        let result = match ending {
+            Ending::Answered(result) | Ending::InputRequired { result, .. } => Some(result),
+            _ => None,
         };
+        let result_bytes = result.map_or(0, |result| result.text().len());
+        let attestation = self
+            .authority
+            .receivers
+            .as_ref()
+            .zip(expected.as_ref())
+            .map(|(receivers, expected)| receivers.check(expected, result));
         let outcome =
             if matches!(release, Release::Withheld(_)) { Outcome::Withheld } else { outcome };
+        let cost = price.saturating_sub(refunded.cost);
+        observe::count_outcome(self.server(), outcome, duration_us, cost, &findings);
+        self.note_outcome(&mut span, seq, outcome, cost);
+        attestation
+            .iter()
+            .for_each(|attestation| observe::note_attestation(&mut span, attestation));
         self.append(
             "outcome",
             &OutcomeRecord {
@@ -132,6 +161,7 @@ impl Gate {
                 findings: &findings,
                 charged,
                 refunded,
+                attestation,
             },
         );
         self.give_back(approval.filter(|_| outcome == Outcome::NotSent));
@@ -215,6 +245,8 @@ impl Gate {
                         approval,
                         seq,
                         started: Instant::now(),
+                        span: Span::default(),
+                        expected: None,
                     }));
                 }
                 let refusal = journal_unavailable(permit.decision());

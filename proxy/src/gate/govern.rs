@@ -13,6 +13,7 @@ use super::{
     Arrival, Cleared, Peers, Request, Session,
     admit::Stop,
     decide::{Ruling, Ticket},
+    observe,
     session::Purpose,
 };
 use crate::{
@@ -52,6 +53,7 @@ impl Session {
             .or(message.field(Field::InputResponses).map(|_| Json::NULL));
         let resumes = says_it_resumes.filter(|_| without_own_answer.is_none());
         let call = Call { method, server: &gate.identity.server, name: &name, arguments, resumes };
+        let mut span = gate.call_span(&call, message, entry.arrival);
         self.check_against_definition(&call, entry, cleared).await?;
         let mut ruling = self.rule_on(&call, entry.request).await?;
 
@@ -84,8 +86,13 @@ impl Session {
                 };
             }
         }
+        observe::note_decision(&mut span, ruling.decision());
         match (ruling, entry.request) {
-            (Ruling::Forward(ticket), _) => Ok((ticket, without_own_answer)),
+            (Ruling::Forward(mut ticket), _) => {
+                ticket.span = span;
+                let new_text = gate.stamp(&mut ticket, &name, message, without_own_answer, cleared);
+                Ok((ticket, new_text))
+            }
             (Ruling::Refuse(decision) | Ruling::Pending(decision, _), Some(request)) => {
                 Err(Stop::Answer(write::refusal(
                     &request.id,

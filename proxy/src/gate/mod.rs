@@ -1,6 +1,7 @@
 //! The one gate that every message passes, whatever the transports on either side.
 
 mod admit;
+mod attest;
 mod catalog;
 mod cleared;
 mod decide;
@@ -10,6 +11,7 @@ mod govern;
 mod hold;
 mod lookup;
 mod model;
+mod observe;
 mod outputs;
 mod person;
 mod record;
@@ -22,6 +24,7 @@ use std::sync::{
 };
 
 pub(crate) use admit::{Admission, Arrival, Peers};
+pub(crate) use attest::Receivers;
 use catalog::Catalog;
 pub(crate) use cleared::{Cleared, Request};
 pub(crate) use deliver::{Delivery, Inbound, Topic};

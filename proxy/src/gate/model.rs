@@ -3,13 +3,16 @@
 use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
+use ferrule_api::telemetry::Span;
 use ferrule_engine::{Decision, Finding, ModelCall, ModelPermit, Policy, Turn, Usage};
+use http::HeaderMap;
 use serde::Serialize;
 use serde_json::{Value, value::to_raw_value};
 
 use super::{
     Cleared, Gate, Outcome,
     decide::{journal_unavailable, unavailable},
+    observe,
     record::CallRecord,
 };
 
@@ -18,6 +21,8 @@ pub(crate) struct ModelTicket {
     policy: Arc<Policy>,
     pub(crate) seq: u64,
     pub(crate) started: Instant,
+    pub(crate) span: Span,
+    provider: &'static str,
 }
 
 impl ModelTicket {
@@ -48,11 +53,13 @@ impl Gate {
     /// `about` goes on record, and the conversation does not. `body` gets the output limit.
     pub(crate) async fn admit_model(
         &self,
-        provider: &str,
+        provider: &'static str,
         call: &ModelCall<'_>,
+        headers: &HeaderMap,
         mut about: Value,
         body: impl FnOnce(Option<u64>) -> Bytes,
     ) -> Result<(ModelTicket, Cleared), Box<Decision>> {
+        let mut span = self.model_span(provider, call.model, headers);
         self.authority
             .top_up(|policy, run, now| policy.model_outgrows_leases(call, run, now))
             .await;
@@ -62,6 +69,7 @@ impl Gate {
             Ok(permit) => (&permit.decision, Some(permit)),
             Err(refusal) => (&**refusal, None),
         };
+        observe::note_decision(&mut span, decision);
         if let Some((about, limit)) =
             about.as_object_mut().zip(permit.and_then(|permit| permit.output_limit))
         {
@@ -82,8 +90,9 @@ impl Gate {
             self.complete(&policy, |at| policy.settle_model(permit, Usage::default(), &[], at));
             return Err(refusal);
         };
-        let cleared = Cleared::new(body(permit.output_limit));
-        Ok((ModelTicket { permit, policy, seq, started: Instant::now() }, cleared))
+        let mut cleared = Cleared::new(body(permit.output_limit));
+        cleared.traceparent = span.traceparent().and_then(|parent| parent.try_into().ok());
+        Ok((ModelTicket { permit, policy, seq, started: Instant::now(), span, provider }, cleared))
     }
 
     fn ask_engine_about_model(
@@ -112,10 +121,18 @@ impl Gate {
         estimated: bool,
         turns: &[Turn],
     ) {
-        let ModelTicket { permit, policy, seq: call, started } = ticket;
+        let ModelTicket { permit, policy, seq: call, started, mut span, provider } = ticket;
         let settled = self.complete(&policy, |at| policy.settle_model(permit, used, turns, at));
         let duration_us = started.elapsed().as_micros() as u64;
         let (findings, charged, refunded) = (&settled.findings, settled.charged, settled.refunded);
+        observe::count_outcome(provider, outcome, duration_us, used.cost, findings);
+        observe::count_tokens(provider, &used);
+        self.note_outcome(&mut span, call, outcome, used.cost);
+        span.describe(|it| {
+            _ = it
+                .count("gen_ai.usage.input_tokens", used.input_tokens)
+                .count("gen_ai.usage.output_tokens", used.output_tokens)
+        });
         self.append(
             "outcome",
             &ModelOutcome {

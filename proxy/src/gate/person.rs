@@ -60,6 +60,7 @@ impl Gate {
                     findings: &[],
                     charged,
                     refunded,
+                    attestation: None,
                 },
             );
         }

@@ -7,7 +7,7 @@ use ferrule_engine::{Call, Decision, Digest, Finding, Label, Permit, Reason, Usa
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::Gate;
+use super::{Gate, attest::Attestation, observe};
 use crate::{
     authority::pins::Pin,
     log::note,
@@ -92,6 +92,8 @@ pub(super) struct OutcomeRecord<'a> {
     pub(super) charged: Usage,
     #[serde(skip_serializing_if = "Usage::is_nothing")]
     pub(super) refunded: Usage,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) attestation: Option<Attestation<'a>>,
 }
 
 /// Findings in something that is not a call: a definition, or a task's output.
@@ -159,6 +161,7 @@ impl Gate {
     }
 
     pub(super) fn record_task_output(&self, findings: &[Finding], charged: Usage) {
+        observe::count_findings(findings);
         if !findings.is_empty() || !charged.is_nothing() {
             self.append(
                 "task_output",
@@ -174,6 +177,7 @@ impl Gate {
     }
 
     pub(super) fn record_definition(&self, tool: &str, pin: Option<&Pin>, findings: &[Finding]) {
+        observe::count_findings(findings);
         let fits = |pin: &&Pin| {
             [&pin.pinned, pin.latest()]
                 .iter()
@@ -197,6 +201,7 @@ impl Gate {
     }
 
     pub(super) fn record(&self, call: &CallRecord<'_>) -> Option<u64> {
+        observe::count_decision(&call.identity.server, call.decision);
         let seq = self.append("call", call);
         self.last_call.store(seq.unwrap_or(0), Ordering::Relaxed);
         seq

@@ -68,6 +68,31 @@ pub(crate) fn object<'a>(members: impl Iterator<Item = (Cow<'a, str>, Json<'a>)>
     format!("{{{}}}", members.join(","))
 }
 
+/// A request with these strings in the `_meta` of its params, and every other byte as it was.
+pub(crate) fn with_meta(request: Json<'_>, strings: &[(&str, &str)]) -> Option<Vec<u8>> {
+    let (params, added) = (
+        request.get("params")?,
+        strings.iter().map(|(key, text)| format!("{}:{}", quote(key), quote(text))),
+    );
+    let meta = params.get("_meta");
+    let kept = meta
+        .into_iter()
+        .flat_map(Json::members)
+        .filter(|(key, _)| !strings.iter().any(|(own, _)| own == key));
+    let members = kept
+        .map(|(key, value)| format!("{}:{}", quote(&key), value.text()))
+        .chain(added)
+        .collect::<Vec<_>>()
+        .join(",");
+    let edit = match meta {
+        Some(meta) => (meta, format!("{{{members}}}")),
+        None => {
+            (params, format!(r#"{},"_meta":{{{members}}}}}"#, params.text().strip_suffix('}')?))
+        }
+    };
+    Some(ferrule_engine::json::splice(request.text().as_bytes(), &[edit]))
+}
+
 pub(crate) fn array<T: AsRef<[u8]>>(items: &[T]) -> Bytes {
     let items: Vec<&[u8]> = items.iter().map(AsRef::as_ref).collect();
     [b"[", items.join(&b',').as_slice(), b"]"].concat().into()

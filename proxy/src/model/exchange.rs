@@ -163,7 +163,9 @@ impl Asking<'_> {
         let about = json!({"api": self.api.path(), "stream": request.is_streamed(), "bytes": self.body.len()});
         let (ticket, cleared) = self
             .gate
-            .admit_model(provider, &call, about, |limit| request.to_send(&self.body, limit))
+            .admit_model(provider, &call, self.headers, about, |limit| {
+                request.to_send(&self.body, limit)
+            })
             .await?;
         let meter = Meter {
             models: self.models.clone(),
@@ -377,6 +379,14 @@ impl Meter {
             Some((_, if_broken)) if self.error.is_none() && !is_whole => if_broken,
             _ => Outcome::Error,
         };
+        if let Some(ticket) = &mut self.ticket {
+            ticket.span.describe(|it| {
+                let named = |at: &str| ferrule_engine::text::prefix(text_at(body, at), 128);
+                it.text("gen_ai.response.id", named("/id"))
+                    .text("gen_ai.response.model", named("/model"))
+                    .count("gen_ai.usage.cache_read.input_tokens", tokens.cache_read);
+            });
+        }
         self.settle(outcome, tokens.usage(self.price), reported.is_none() || !is_whole);
     }
 

@@ -81,3 +81,20 @@ impl Process {
         })
     }
 }
+
+/// Bridges are for pods, which run on Linux.
+pub(crate) enum SocketListener {}
+
+pub(crate) async fn connect(_: &std::path::Path) -> std::io::Result<super::Pipes> {
+    Err(std::io::ErrorKind::Unsupported.into())
+}
+
+impl SocketListener {
+    pub(crate) fn bind(_: &std::path::Path) -> std::io::Result<Self> {
+        Err(std::io::ErrorKind::Unsupported.into())
+    }
+
+    pub(crate) async fn accept(&self) -> std::io::Result<super::Pipes> {
+        match *self {}
+    }
+}

@@ -27,6 +27,7 @@ pub(super) struct Entry {
     #[serde(deserialize_with = "texts")]
     pub(super) env: BTreeMap<String, String>,
     pub(super) cwd: Option<String>,
+    pub(super) socket: Option<String>,
     #[serde(alias = "httpUrl", alias = "serverUrl")]
     pub(super) url: Option<String>,
     #[serde(deserialize_with = "texts", alias = "http_headers")]

@@ -15,7 +15,7 @@ use ferrule_engine::{OWN_SERVER, document::Document, text};
 use file::{Entry, File};
 use http::{HeaderMap, HeaderName};
 pub(crate) use names::public_names;
-use placeholders::fill;
+pub(crate) use placeholders::fill;
 pub use probe::Probed;
 use serde_json::{Value, json};
 
@@ -169,6 +169,9 @@ fn target(entry: &Entry, home: &Home, withheld: &[String]) -> Result<Target, Str
                 headers,
                 oauth_client(&entry.oauth)?,
             )?)))
+        }
+        (None, None) if let Some(socket) = &entry.socket => {
+            Ok(Target::Socket(Path::new(&fill(socket)?).into()))
         }
         _ => Err("it needs either `command` or `url`".into()),
     }

@@ -2,7 +2,7 @@
 
 use std::{env, path::Path};
 
-pub(super) fn fill(mut text: &str) -> Result<String, String> {
+pub(crate) fn fill(mut text: &str) -> Result<String, String> {
     let mut filled = String::new();
     while let Some((before, (inside, after))) =
         text.split_once("${").and_then(|(before, rest)| Some((before, rest.split_once('}')?)))

@@ -1,10 +1,11 @@
-//! A server that is a child process.
+//! A stdio server: a child process, or one that a bridge starts for each connection to its socket.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::OptionFuture;
 use tokio::{
-    process::{ChildStdin, ChildStdout},
+    io::{AsyncRead, AsyncWrite},
     sync::{Mutex, mpsc, oneshot},
     task::JoinHandle,
     time::timeout,
@@ -17,14 +18,22 @@ use super::{
 use crate::{
     gate::Cleared,
     mcp::Fault,
-    platform::{Process, ServerCommand},
+    platform::{self, Pipes, Process, ServerCommand},
 };
 
 /// How long a server whose output has ended may take to exit, and the other way round.
 const LAST_WORDS: Duration = Duration::from_millis(500);
 
+/// The containers of a pod start together, so a bridge may be a moment behind.
+const BRIDGE_WAIT: Duration = Duration::from_secs(10);
+
+pub(super) enum Origin {
+    Command(Arc<ServerCommand>),
+    Socket(Arc<Path>),
+}
+
 pub(super) struct Child {
-    command: Arc<ServerCommand>,
+    origin: Origin,
     inlet: Inlet,
     running: parking_lot::Mutex<Option<Running>>,
     starting: Mutex<()>,
@@ -38,8 +47,8 @@ struct Running {
 }
 
 impl Child {
-    pub(super) fn new(command: Arc<ServerCommand>, inlet: Inlet) -> Self {
-        Self { command, inlet, running: parking_lot::Mutex::new(None), starting: Mutex::new(()) }
+    pub(super) fn new(origin: Origin, inlet: Inlet) -> Self {
+        Self { origin, inlet, running: parking_lot::Mutex::new(None), starting: Mutex::new(()) }
     }
 
     pub(super) async fn send(&self, cleared: Cleared) {
@@ -83,10 +92,7 @@ impl Child {
         if let Some(input) = self.current_input() {
             return Ok(input);
         }
-        let (process, stdin, stdout) = self
-            .command
-            .spawn(self.inlet.session.gate.authority.policy().lists_models())
-            .map_err(Fault::unreachable)?;
+        let (process, (stdin, stdout)) = self.start().await.map_err(Fault::unreachable)?;
         let (input, frames) = mpsc::channel(QUEUE);
         let (stop, stopped) = oneshot::channel();
         tokio::spawn(feed(stdin, frames));
@@ -102,6 +108,27 @@ impl Child {
         Ok(input)
     }
 
+    async fn start(&self) -> io::Result<(Option<Process>, Pipes)> {
+        match &self.origin {
+            Origin::Command(command) => {
+                let (process, stdin, stdout) =
+                    command.spawn(self.inlet.session.gate.authority.policy().lists_models())?;
+                Ok((Some(process), (Box::new(stdin), Box::new(stdout))))
+            }
+            Origin::Socket(path) => {
+                let give_up = tokio::time::Instant::now() + BRIDGE_WAIT;
+                loop {
+                    match platform::connect(path).await {
+                        Err(_) if tokio::time::Instant::now() < give_up => {
+                            tokio::time::sleep(BRIDGE_WAIT / 100).await
+                        }
+                        connected => return connected.map(|pipes| (None, pipes)),
+                    }
+                }
+            }
+        }
+    }
+
     fn current_input(&self) -> Option<mpsc::Sender<Bytes>> {
         let running = self.running.lock();
         running
@@ -111,7 +138,7 @@ impl Child {
     }
 }
 
-async fn feed(mut stdin: ChildStdin, mut frames: mpsc::Receiver<Bytes>) {
+async fn feed(mut stdin: impl AsyncWrite + Unpin, mut frames: mpsc::Receiver<Bytes>) {
     while let Some(frame) = frames.recv().await {
         if lines::write(&mut stdin, frame).await.is_err() {
             return;
@@ -121,8 +148,8 @@ async fn feed(mut stdin: ChildStdin, mut frames: mpsc::Receiver<Bytes>) {
 
 /// Sees the process to its end, and returns its exit code.
 async fn supervise(
-    mut process: Process,
-    stdout: ChildStdout,
+    mut process: Option<Process>,
+    stdout: impl AsyncRead + Send + Unpin + 'static,
     inlet: Inlet,
     mut stopped: oneshot::Receiver<Duration>,
 ) -> u8 {
@@ -130,9 +157,12 @@ async fn supervise(
     let asked_to_stop = tokio::select! {
         grace = &mut stopped => Some(grace),
         _ = &mut output => None,
-        () = process.exited() => None,
+        Some(()) = OptionFuture::from(process.as_mut().map(Process::exited)) => None,
     };
-    let code = process.end(asked_to_stop.clone().and_then(Result::ok).unwrap_or(LAST_WORDS)).await;
+    let grace = asked_to_stop.clone().and_then(Result::ok).unwrap_or(LAST_WORDS);
+    let code = OptionFuture::from(process.map(|process| process.end(grace)))
+        .await
+        .unwrap_or(u8::from(asked_to_stop.is_none()));
     // What it wrote before it ended is still owed to the client.
     if !output.is_finished() && timeout(LAST_WORDS * 4, &mut output).await.is_err() {
         output.abort();
@@ -152,7 +182,7 @@ async fn supervise(
     code
 }
 
-async fn read_output(mut stdout: ChildStdout, inlet: Inlet) {
+async fn read_output(mut stdout: impl AsyncRead + Unpin, inlet: Inlet) {
     let mut lines = Lines::new(inlet.session.gate.limits.max_message_size);
     while let Ok(Some(received)) = lines.read(&mut stdout).await {
         inlet.receive(received).await;

@@ -245,6 +245,7 @@ impl Line {
         }
         let (mut own, answer) = self.wire.session().ask(name, params.text())?;
         own.headers.extend(cleared.headers.clone());
+        own.traceparent.clone_from(&cleared.traceparent);
         let answer = self.exchange(own, answer).await?;
         let own_id = Frame::read(&answer, Sender::Server, DEEPEST)?
             .messages()

@@ -74,7 +74,15 @@ impl Upstream {
         headers: impl Fn() -> HeaderMap + 'a,
         frame: &Cleared,
     ) -> impl Future<Output = Result<Response<Incoming>, Fault>> {
-        self.send(Method::POST, url, headers, frame.bytes())
+        let traceparent = frame.traceparent.clone();
+        let traced = move || {
+            let mut headers = headers();
+            traceparent.iter().for_each(|parent| {
+                _ = headers.insert(ferrule_api::telemetry::TRACEPARENT, parent.clone())
+            });
+            headers
+        };
+        self.send(Method::POST, url, traced, frame.bytes())
     }
 
     /// A GET or DELETE. Neither has a body, so neither can carry a call.

@@ -8,7 +8,13 @@ use std::{
 use bytes::Bytes;
 use tokio::sync::mpsc;
 
-use super::{Received, bridge::Bridge, child::Child, merge::Merge, upstream::Upstream};
+use super::{
+    Received,
+    bridge::Bridge,
+    child::{Child, Origin},
+    merge::Merge,
+    upstream::Upstream,
+};
 use crate::{
     gate::{Cleared, Delivery, Gate, Inbound, Peers, Request, Session},
     log::{self, note},
@@ -24,6 +30,8 @@ pub(super) const QUEUE: usize = 4;
 #[derive(Clone)]
 pub(crate) enum Target {
     Command(Arc<ServerCommand>),
+    /// Where a bridge listens.
+    Socket(Arc<std::path::Path>),
     Url(Arc<Upstream>),
     Several(Arc<[Source]>),
 }
@@ -58,7 +66,12 @@ impl Wire {
         let (out, outbound) = mpsc::channel(QUEUE);
         let inlet = Inlet { session: Session::new(gate), out };
         let link = match target {
-            Target::Command(command) => Link::Child(Child::new(command.clone(), inlet.clone())),
+            Target::Command(command) => {
+                Link::Child(Child::new(Origin::Command(command.clone()), inlet.clone()))
+            }
+            Target::Socket(path) => {
+                Link::Child(Child::new(Origin::Socket(path.clone()), inlet.clone()))
+            }
             Target::Url(upstream) => Link::Bridge(Bridge::new(upstream.clone(), inlet.clone())),
             Target::Several(sources) => Link::Merge(Merge::new(sources, inlet.clone())),
         };

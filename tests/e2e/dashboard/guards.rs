@@ -115,8 +115,15 @@ fn a_session_ends_with_its_key_or_on_request(db: Db) {
         &stranger(&control)
             .with("cookie", &format!("__Host-ferrule_session={}", link.split_once('=').unwrap().1))
     ));
-    assert_eq!(stranger(&control).with("sec-fetch-site", "cross-site").open(&format!("GET {link}"), "").status, 403);
-assert_eq!([(); 2].map(|()| stranger(&control).open(&format!("GET {link}"), "").status),
+    assert_eq!(
+        stranger(&control)
+            .with("sec-fetch-site", "cross-site")
+            .open(&format!("GET {link}"), "")
+            .status,
+        403
+    );
+    assert_eq!(
+        [(); 2].map(|()| stranger(&control).open(&format!("GET {link}"), "").status),
         [303, 401]
     );
     assert_eq!(

@@ -65,6 +65,7 @@ impl Control {
         Self::start_with(db, &[])
     }
 
+    /// A name that starts with `--` is a flag.
     pub(crate) fn start_with(db: Db, environment: &[(&str, &str)]) -> Self {
         let mut environment: Vec<_> =
             environment.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
@@ -193,6 +194,12 @@ fn serve(home: &Home, admin_key: &str, environment: &[(String, String)]) -> (Pro
     let mut command = home.ferrule();
     command
         .args(["control", "serve", "--listen", "127.0.0.1:0"])
+        .args(
+            environment
+                .iter()
+                .filter(|(name, _)| name.starts_with("--"))
+                .map(|(flag, value)| format!("{flag}={value}")),
+        )
         .env("FERRULE_ADMIN_KEY", admin_key)
         .envs(environment.to_vec());
     let process = Process::start(&mut command);

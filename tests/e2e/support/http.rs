@@ -95,6 +95,14 @@ pub(crate) fn send(address: SocketAddr, head: Head, body: &[u8]) -> Pending {
     Pending(stream)
 }
 
+/// The status and the body.
+pub(crate) fn get(address: SocketAddr, path: &str) -> (u16, String) {
+    let head = Head { line: format!("GET {path} HTTP/1.1"), headers: Vec::new() }
+        .plus("host", "localhost");
+    let mut response = send(address, head, b"").response();
+    (response.status, response.message().unwrap_or_default())
+}
+
 /// A request whose response is still to be read.
 pub(crate) struct Pending(pub(super) TcpStream);
 

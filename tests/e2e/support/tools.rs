@@ -11,6 +11,10 @@ pub(crate) fn path(name: &str) -> String {
     path
 }
 
+pub(crate) fn in_repository(path: &str) -> String {
+    format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
 pub(crate) fn fixture(name: &str) -> String {
     format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
 }

@@ -44,7 +44,14 @@ pub(super) fn add(pages: &mut Pages) {
 async fn list(visit: Visit) -> Result<Reply> {
     let (names, page, chain) = tokio::try_join!(
         agents::names(&visit),
-        visit.filtered::<Listing<AuditEntry>>(if visit.has_filter(&["search", "action"]) { "/v1/audit" } else { "/v1/audit?fold=true" }, &FILTERS),
+        visit.filtered::<Listing<AuditEntry>>(
+            if visit.has_filter(&["search", "action"]) {
+                "/v1/audit"
+            } else {
+                "/v1/audit?fold=true"
+            },
+            &FILTERS
+        ),
         visit.get::<ChainStatus>("/v1/audit/status"),
     )?;
     let is_partial = visit.optional("search").is_some() && page.next_cursor.is_some();
@@ -120,7 +127,8 @@ fn row(entry: &AuditEntry) -> Html {
     let subject = ["/tool", "/name", "/outcome", "/host"].iter().find_map(text);
     let gist = ["/decision/message", "/finding/detail", "/reason", "/message"]
         .iter()
-        .find_map(text).map(ui::prose);
+        .find_map(text)
+        .map(ui::prose);
     let gist = gist
         .or_else(|| details.get("arguments").map(|arguments| ui::preview(&arguments.to_string())));
     let tone = match entry.action.rsplit('.').next().unwrap_or_default() {
@@ -149,6 +157,13 @@ fn row(entry: &AuditEntry) -> Html {
         ("Run", entry.run_id.as_deref().map(ui::run_link).into()),
         ("Hash", ui::code(entry.hash.to_string())),
     ]);
-    let outcome = entry.outcome.as_ref().map(|outcome| html![ui::heading("Outcome"), ui::arguments(outcome.get())]);
-ui::fold(format!("entry-{}", entry.seq), summary, html![facts, ui::heading("Details"), ui::arguments(entry.details.get()), outcome])
+    let outcome = entry
+        .outcome
+        .as_ref()
+        .map(|outcome| html![ui::heading("Outcome"), ui::arguments(outcome.get())]);
+    ui::fold(
+        format!("entry-{}", entry.seq),
+        summary,
+        html![facts, ui::heading("Details"), ui::arguments(entry.details.get()), outcome],
+    )
 }

@@ -50,7 +50,8 @@ fn group((place, group): (usize, &Group)) -> Html {
         .examples
         .first()
         .map(|example| &example.message)
-        .filter(|message| !message.is_empty()).map(|message| ui::span("clamped", ui::prose(message)));
+        .filter(|message| !message.is_empty())
+        .map(|message| ui::span("clamped", ui::prose(message)));
     let summary = html![
         ui::stack(
             html![ui::strong(ui::several(group.count, "call")), " ", ui::code(&group.rule)],

@@ -2,7 +2,9 @@
 
 use ferrule_api::{
     Client, Page as Listing,
-    registry::{Entry, Of, Policies}, security::AirlockView};
+    registry::{Entry, Of, Policies},
+    security::AirlockView,
+};
 use serde_json::Value;
 
 use super::{agents, sidecars, versions};
@@ -36,12 +38,16 @@ async fn list(visit: Visit) -> Result<Reply> {
         visit.filtered::<Listing<Of<Policies>>>("/v1/policies", &[])
     )?;
     let AirlockView { overrides, .. } = visit.get("/v1/security/config").await?;
-let row = |list: &str, policy: &Entry, users: Html| {
+    let row = |list: &str, policy: &Entry, users: Html| {
         [
             ui::stack(ui::link_to(list, &policy.name), policy.description.as_ref()),
             users,
             ui::badge(
-                overrides.get("mode").or(policy.spec.pointer("/airlock/mode")).and_then(Value::as_str).unwrap_or("shadow"),
+                overrides
+                    .get("mode")
+                    .or(policy.spec.pointer("/airlock/mode"))
+                    .and_then(Value::as_str)
+                    .unwrap_or("shadow"),
             ),
             policy
                 .spec

@@ -129,7 +129,11 @@ fn trace(step: &Step, decision: &Decision) -> Html {
             "Decision",
             is_decided
                 .then(|| {
-                    html![ui::strong(ui::words(&decision.reason_code)), ". ", ui::prose(&decision.message)]
+                    html![
+                        ui::strong(ui::words(&decision.reason_code)),
+                        ". ",
+                        ui::prose(&decision.message)
+                    ]
                 })
                 .into(),
         ),

@@ -115,7 +115,11 @@ fn with_edges(text: &str) -> Html {
     const SPACES: [char; 3] = [' ', '\t', '\n'];
     let core = text.trim_matches(SPACES);
     let (start, rest) = text.split_at(text.len() - text.trim_start_matches(SPACES).len());
-    let shown = |edge: &str| (!edge.is_empty()).then(|| span("edge-space", edge.replace(' ', "·").replace('\t', "⇥").replace('\n', "↵")));
+    let shown = |edge: &str| {
+        (!edge.is_empty()).then(|| {
+            span("edge-space", edge.replace(' ', "·").replace('\t', "⇥").replace('\n', "↵"))
+        })
+    };
     html![shown(start), core, shown(rest.get(core.len()..).unwrap_or_default())]
 }
 
@@ -134,8 +138,13 @@ mod tests {
         for part in ["12345678901234567890.10", "bottom", "last", "two", "three", "twice"] {
             assert!(shown.contains(part), "{part}");
         }
-        assert!(["·", "↵", "U+00A0"].iter().all(|sign| arguments(r#"{"a ":"b\u00a0c\n"}"#).to_string().contains(sign)));
-assert!(!shown.contains("diff")
+        assert!(
+            ["·", "↵", "U+00A0"]
+                .iter()
+                .all(|sign| arguments(r#"{"a ":"b\u00a0c\n"}"#).to_string().contains(sign))
+        );
+        assert!(
+            !shown.contains("diff")
                 && arguments(r#"{"old":"a","new":"b"}"#).to_string().contains("class=\"added\"")
         );
     }

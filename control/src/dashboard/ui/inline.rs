@@ -72,7 +72,9 @@ pub(crate) fn words(word: &str) -> String {
 pub(crate) fn sentence(message: &str) -> Html {
     match message.contains('\n') {
         true => super::pre(message),
-        false => html![prose(&capitalized(message)), (!message.ends_with(['.', '?'])).then_some(".")],
+        false => {
+            html![prose(&capitalized(message)), (!message.ends_with(['.', '?'])).then_some(".")]
+        }
     }
 }
 
@@ -81,7 +83,11 @@ pub(crate) fn prose(message: &str) -> Html {
     if message.matches('`').count() % 2 == 1 {
         return message.into();
     }
-    message.split('`').enumerate().map(|(place, part)| if place % 2 == 1 { code(part) } else { part.into() }).collect()
+    message
+        .split('`')
+        .enumerate()
+        .map(|(place, part)| if place % 2 == 1 { code(part) } else { part.into() })
+        .collect()
 }
 
 fn capitalized(text: &str) -> String {

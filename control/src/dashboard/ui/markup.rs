@@ -61,8 +61,10 @@ impl fmt::Display for Html {
 
 impl From<&str> for Html {
     fn from(mut text: &str) -> Self {
-        let (is_unseen, mut pieces) =
-            (|c: char| (is_hidden(c) || c.is_whitespace()) && !matches!(c, ' ' | '\n' | '\t'), Vec::new());
+        let (is_unseen, mut pieces) = (
+            |c: char| (is_hidden(c) || c.is_whitespace()) && !matches!(c, ' ' | '\n' | '\t'),
+            Vec::new(),
+        );
         while !text.is_empty() {
             let (seen, rest) = text.split_at(text.find(is_unseen).unwrap_or(text.len()));
             let (unseen, rest) = rest.split_at(rest.find(|c| !is_unseen(c)).unwrap_or(rest.len()));

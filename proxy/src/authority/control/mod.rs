@@ -46,6 +46,8 @@ pub(crate) struct Settings {
     pub(crate) allowlist: Option<String>,
     /// A worker's, on the run.
     pub(crate) lease_id: Option<String>,
+    /// For a journal that will not outlive the proxy.
+    pub(crate) flush_for: Option<Duration>,
     /// The same for all wrappers of one client.
     pub(crate) client_id: Option<String>,
 }
@@ -64,6 +66,7 @@ struct Link {
     journal: Arc<Journal>,
     lease_id: Option<String>,
     client_id: Option<String>,
+    flush_for: Option<Duration>,
     /// A worker has none, as it can do nothing without control anyway.
     cache: Option<Cache>,
     outbox: tokio::sync::Mutex<Outbox>,
@@ -103,7 +106,11 @@ impl Control {
             let upkeep = async {
                 _ = tokio::join!(shared.keep_cache_fresh(), shared.adopt_abandoned(&home))
             };
-            runtime.block_on(shared.work_until(stopped, upkeep, HAND_OVER));
+            runtime.block_on(shared.work_until(
+                stopped,
+                upkeep,
+                shared.flush_for.unwrap_or(HAND_OVER),
+            ));
             runtime.shutdown_background();
             finish.send(())
         });
@@ -138,12 +145,20 @@ impl Control {
         self.link.standing.lock().policy.clone()
     }
 
+    /// Whether control is connected, and how many records it lacks.
+    pub(super) fn contact(&self) -> (bool, u64) {
+        let shipped = self.link.shipped.load(std::sync::atomic::Ordering::Relaxed);
+        (*self.link.is_attached.borrow(), self.link.journal.last_seq().saturating_sub(shipped))
+    }
+
     pub(super) fn has_accepted(&self, server: &str, digest: Digest) -> bool {
         let standing = self.link.standing.lock();
-        let mut accepted = standing.in_force.iter().flat_map(|in_force| &in_force.bundle.accepted_definitions);
-accepted.any(|it| it.server == server && it.digest == digest) }
+        let mut accepted =
+            standing.in_force.iter().flat_map(|in_force| &in_force.bundle.accepted_definitions);
+        accepted.any(|it| it.server == server && it.digest == digest)
+    }
 
-pub(super) fn halt(&self) -> Option<Halt> {
+    pub(super) fn halt(&self) -> Option<Halt> {
         self.link.standing.lock().halt()
     }
 
@@ -181,7 +196,8 @@ impl Link {
         run_id: Arc<OnceLock<String>>,
         first_contact: mpsc::SyncSender<Result<(), String>>,
     ) -> Result<Arc<Self>, String> {
-        let Settings { client, destination, trust_key, allowlist, lease_id, client_id } = settings;
+        let Settings { client, destination, trust_key, allowlist, lease_id, client_id, flush_for } =
+            settings;
         Ok(Arc::new(Self {
             standing: Mutex::new(Standing::new(trust_key, allowlist)?),
             outbox: journal.outbox().into(),
@@ -190,6 +206,7 @@ impl Link {
             journal,
             lease_id,
             client_id,
+            flush_for,
             cache,
             run,
             run_id,
@@ -218,7 +235,12 @@ impl Link {
                 return Err("control was never reached".into());
             }
             let _ = self.report(true).await;
-            self.ship_the_rest().await
+            loop {
+                match self.ship_the_rest().await {
+                    Err(_) if self.flush_for.is_some() => tokio::time::sleep(HAND_OVER / 8).await,
+                    shipped => return shipped,
+                }
+            }
         };
         if let Err(why) =
             timeout(patience, last_words).await.unwrap_or(Err("control is slow".into()))

@@ -2,11 +2,13 @@
 
 mod keeper;
 mod process;
+mod socket;
 mod streams;
 
 pub use keeper::keep_child_if_asked;
 pub(crate) use process::{Process, command, find_program};
 use rustix::fs::Access;
+pub(crate) use socket::{SocketListener, connect};
 pub(crate) use streams::{stdin, stdin_hung_up, stdout};
 
 pub(crate) fn check_folder(folder: &std::path::Path) -> std::io::Result<()> {

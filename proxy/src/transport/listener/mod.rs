@@ -13,6 +13,7 @@ use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 
 pub(crate) use access::Access;
 use endpoint::Endpoint;
+use ferrule_api::telemetry::metrics;
 use futures_util::future::join_all;
 use http::{HeaderMap, Request, Response, StatusCode, header};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
@@ -121,6 +122,16 @@ impl Listener {
         match request.uri().path() {
             _ if is_for_models || endpoint.is_some() => {}
             "/health" => return respond::json(StatusCode::OK, r#"{"status":"ok"}"#.into()),
+            "/metrics" => {
+                self.gate.take_stock();
+                let headers = HeaderMap::from_iter([(
+                    header::CONTENT_TYPE,
+                    http::HeaderValue::from_static(metrics::MEDIA_TYPE),
+                )]);
+                return self.access.refusal(&request).unwrap_or_else(|| {
+                    respond::whole(StatusCode::OK, headers, metrics::render().into())
+                });
+            }
             "/ready" => {
                 return match self.gate.why_not_ready() {
                     None => respond::json(StatusCode::OK, r#"{"status":"ready"}"#.into()),

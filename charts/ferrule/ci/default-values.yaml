@@ -1,0 +1,2 @@
+# One replica on SQLite.
+image: {registry: registry.example.com/platform}
