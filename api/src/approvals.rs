@@ -1,6 +1,6 @@
 //! Requests for approval. The local inbox stores the same type.
 
-use ferrule_engine::{Digest, Method};
+use ferrule_engine::{Call, Decision, Digest, Method, redact};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -95,6 +95,37 @@ pub struct Claim {
     pub reason: String,
     pub arguments: Raw,
     pub expires_in_ms: u32,
+}
+
+impl Claim {
+    pub fn of(
+        claim_id: String,
+        call: &Call<'_>,
+        decision: &Decision,
+        lasts: std::time::Duration,
+    ) -> Self {
+        Self {
+            claim_id,
+            server: call.server.into(),
+            method: call.method,
+            tool: redact::text(call.name).into_owned(),
+            request_hash: decision.request_hash,
+            reason: decision.reasons_for_approval(&call.framing),
+            arguments: redact::for_approval(call.arguments),
+            expires_in_ms: lasts.as_millis().try_into().unwrap_or(u32::MAX),
+        }
+    }
+}
+
+/// An error says why nobody can be asked about this call.
+pub fn check_size(call: &Call<'_>) -> Result<(), String> {
+    match call.arguments.text().len() > MAX_ARGUMENT_BYTES {
+        true => Err(format!(
+            "a person cannot be asked to read over {} MiB of arguments",
+            MAX_ARGUMENT_BYTES >> 20
+        )),
+        false => Ok(()),
+    }
 }
 
 /// Says that the call which claimed an approval was never sent.

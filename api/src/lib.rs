@@ -2,6 +2,7 @@
 //! the OpenAPI document. The little else that the proxy and control both need is here too.
 
 pub mod access;
+pub mod actions;
 pub mod approvals;
 pub mod audit;
 mod client;
@@ -15,6 +16,7 @@ pub mod jobs;
 pub mod logs;
 pub mod os;
 mod page;
+pub mod records;
 pub mod registry;
 pub mod replay;
 pub mod runs;
@@ -56,6 +58,17 @@ pub struct ErrorDetail {
     pub code: String,
     pub message: String,
     pub request_id: String,
+}
+
+/// A request's body, if it can be read one way only. An error holds no secret.
+pub fn read_strictly<T: serde::de::DeserializeOwned>(body: &[u8]) -> Result<T, String> {
+    use ferrule_engine::{
+        json::{Json, Strictness},
+        redact,
+    };
+    Json::parse(body, Strictness::STRICT)
+        .map_err(|why| format!("the body cannot be read: {why}"))?;
+    serde_json::from_slice(body).map_err(|why| redact::text(&why.to_string()).into())
 }
 
 /// Milliseconds since 1970.

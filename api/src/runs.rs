@@ -170,6 +170,11 @@ pub struct Step {
     pub tool_name: String,
     /// The arguments, redacted.
     pub input: Raw,
+    /// These two are an action's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operation: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub context: Option<Raw>,
     pub decision: Raw,
     pub outcome: Option<String>,
     pub duration_us: Option<u64>,

@@ -188,6 +188,7 @@ fn round(policy: &Policy, tool: &Tool, calls: &[Json<'_>]) -> Result<Times> {
             name: "echo",
             arguments,
             resumes: None,
+            framing: Default::default(),
         };
         let definition = Some((tool, Standing::Pinned));
         let mut at = Situation {

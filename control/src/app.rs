@@ -25,6 +25,7 @@ pub(crate) struct Shared {
     pub(crate) cluster: Option<Cluster>,
     pub(crate) rate_limiter: RateLimiter,
     pub(crate) views: Views,
+    pub(crate) policies: crate::actions::Compiled,
     pub(crate) vault: Vault,
     pub(crate) started: Instant,
     pub(crate) stopping: watch::Sender<bool>,

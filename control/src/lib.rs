@@ -1,6 +1,7 @@
 //! The control service. The database is its only source of truth; everything in memory or in Redis
 //! is a cache or a hint. Each subject has a folder with its routes, queries and tables.
 
+mod actions;
 mod app;
 mod approvals;
 mod args;

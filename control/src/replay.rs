@@ -154,7 +154,7 @@ async fn sent_policy(ctx: &Ctx, hash: Digest, agent: Option<&str>) -> Result<Opt
         .filter(|policy| policy.hash() == hash))
 }
 
-fn compile(source: &str) -> Result<Policy> {
+pub(crate) fn compile(source: &str) -> Result<Policy> {
     let document = Document::decode(source.as_bytes());
     Policy::compile(&document)
         .map_err(|problem| Error::bad_request(document.render("policy", &problem)))

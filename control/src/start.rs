@@ -110,6 +110,7 @@ async fn assemble(
         cluster,
         rate_limiter: web::RateLimiter::new(requests_a_minute),
         views: Default::default(),
+        policies: Default::default(),
         started: Instant::now(),
         stopping: Default::default(),
     });
@@ -160,6 +161,7 @@ async fn keep_house(app: App) {
     for round in 0_u64.. {
         let done = async {
             approvals::expire(&app).await?;
+            crate::actions::expire(&app).await?;
             webhooks::deliver_due(&app).await?;
             if round % ROUNDS_BETWEEN_CLEAN_UPS == 0 {
                 app.bus.forget_unwatched();

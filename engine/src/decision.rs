@@ -155,6 +155,8 @@ pub struct Decision {
     pub approval_id: Option<String>,
     pub request_hash: Digest,
     pub policy_hash: Digest,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub profile_hash: Option<Digest>,
     pub provenance_id: Digest,
     /// In a replay: the verdicts that hang on what the record hides.
     #[serde(skip)]
@@ -180,8 +182,15 @@ impl Decision {
             rated_by: Vec::new(),
             request_hash: request,
             policy_hash: policy,
+            profile_hash: None,
             provenance_id: Digest::of(&[&request.0, &policy.0, version]),
         }
+    }
+
+    /// For a call that may not run whatever the policy says of it.
+    pub fn halted(reason: Reason, why: &str, request: Digest, policy: Digest) -> Box<Self> {
+        let message = format!("The call was not run, because {why}. Stop and tell the user.");
+        Box::new(Self::new(reason, message, request, policy))
     }
 
     /// For a question that a workflow puts to a person, which no rule is about.
@@ -206,14 +215,39 @@ impl Decision {
     }
 
     /// Every reason that the policy gave for asking, for the person who is asked.
-    pub fn reasons_for_approval(&self) -> String {
+    pub fn reasons_for_approval(&self, framing: &crate::Framing<'_>) -> String {
+        let operation = Some(framing.operation)
+            .filter(|operation| !operation.is_empty())
+            .map(|operation| format!("Its operation is `{}`.", crate::redact::text(operation)));
+        let context = framing.has_context().then(|| {
+            format!(
+                "The agent gives its context as `{}`.",
+                crate::redact::for_approval(framing.context)
+            )
+        });
         let asking = self.matched.iter().filter(|verdict| verdict.effect == Effect::Approve);
         let flagged = self.findings.iter().filter(|finding| finding.is_only_logged());
         let reasons = asking.map(|verdict| verdict.message.clone());
-        reasons
+        operation
+            .into_iter()
+            .chain(reasons)
             .chain(flagged.map(|finding| format!("The inspection also found {}.", finding.detail)))
+            .chain(context)
             .collect::<Vec<_>>()
             .join(" ")
+    }
+
+    pub fn rejected(&self, note: Option<&str>) -> Box<Self> {
+        let note = note.map(|note| format!(": {}", note.trim_end_matches('.'))).unwrap_or_default();
+        self.overruled(
+            Reason::ApprovalRejected,
+            format!("A person rejected this call{note}. Do not repeat it."),
+        )
+    }
+
+    pub fn expired(&self) -> Box<Self> {
+        let message = "Nobody approved this call in time, so it has not run. Ask the user before you repeat it.";
+        self.overruled(Reason::ApprovalExpired, message)
     }
 
     /// The same call, refused for something that happened after the policy had spoken.

@@ -24,7 +24,8 @@ pub mod workflow;
 
 pub use airlock::{Finding, Standing, Tool, Turn};
 pub use decide::{
-    Call, Completion, Ending, ModelCall, ModelPermit, Permit, Release, Settlement, Situation,
+    Call, Completion, Ending, Framing, ModelCall, ModelPermit, OpenCall, Permit, Release,
+    Settlement, Situation,
 };
 pub use decision::{Decision, Effect, Level, Method, Reason};
 pub use digest::Digest;

@@ -34,6 +34,7 @@ pub(crate) struct World {
     pub(crate) approved: bool,
     pub(crate) method: Method,
     pub(crate) resumes: Option<&'static str>,
+    pub(crate) framing: crate::Framing<'static>,
     pub(crate) definition: Option<(Tool, Standing)>,
 }
 
@@ -47,6 +48,7 @@ impl World {
             approved: false,
             method: Method::CallTool,
             resumes: None,
+            framing: Default::default(),
             definition: None,
         }
     }
@@ -59,6 +61,7 @@ impl World {
             name: tool,
             arguments: parse(&arguments),
             resumes: self.resumes.map(parse),
+            framing: self.framing,
         };
         let own_files = &Guard::new(
             &["/state/ferrule".into(), "/etc/policy.yaml".into()],

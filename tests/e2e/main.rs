@@ -1,6 +1,7 @@
 //! End-to-end tests of the built `ferrule`. docs/development.md says how to write one.
 #![cfg(test)]
 
+mod actions;
 mod ambiguity;
 mod children;
 mod control;

@@ -14,13 +14,14 @@ use crate::{
     audit::{Actor, Event},
     auth::SIDECARS,
     error::{Error, Result},
-    runs, sidecars,
+    runs,
+    sidecars::{self, Source},
     store::{Stored, Tx, Word, sql},
     web::{Body, Ctx, Json, Routes},
 };
 
 const LONGEST_WAIT: Duration = Duration::from_secs(20);
-const MAX_TEXT_BYTES: usize = 4096;
+const MAX_TEXT_BYTES: usize = 8192;
 
 pub(super) fn routes(routes: &mut Routes) {
     routes.add(
@@ -48,6 +49,24 @@ async fn claim(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> 
     let (claim_id, sidecar) =
         (claimant(&ctx, &claim.claim_id), sidecars::row(&mut tx, ctx.id()).await?);
     sidecar.check_lease(&mut tx).await?;
+    let source = Source {
+        id: ctx.id(),
+        agent_id: &sidecar.agent_id,
+        run_id: &sidecar.run_id,
+        driven: sidecar.driven,
+    };
+    let answer = join_or_open(&mut tx, Actor::of(&ctx), source, claim, Some(claim_id)).await?;
+    tx.commit().await.map(|()| Json(answer))
+}
+
+/// With a `claimant`, an approved request is used up by it.
+pub(crate) async fn join_or_open(
+    tx: &mut Tx,
+    actor: Actor<'_>,
+    source: Source<'_>,
+    claim: Claim,
+    claimant: Option<Digest>,
+) -> Result<Approval> {
     // An agent's proxies share a request. A worker's run, which a person judges by its steps, does not.
     // An earlier try of this very claim comes first; then an approval, a rejection, a request.
     let live = sql!(
@@ -55,21 +74,16 @@ async fn claim(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> 
          AND (run_id = ? OR (? = 0 AND NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.run_id = approvals.run_id)))
          AND (status IN ('pending', 'approved', 'rejected') OR (status = 'used' AND claim_id = ?))
          ORDER BY CASE status WHEN 'used' THEN 0 WHEN 'approved' THEN 1 WHEN 'rejected' THEN 2 ELSE 3 END LIMIT 1",
-        sidecar.agent_id, claim.request_hash, tx.now, sidecar.run_id, sidecar.driven, claim_id,
+        source.agent_id, claim.request_hash, tx.now, source.run_id, source.driven, claimant,
     );
-    let answer = match live.optional::<Approval>(&mut tx).await? {
-        None => open(&mut tx, &ctx, &sidecar.run_id, claim).await?,
-        Some(found) if found.status == Status::Approved => {
-            sql!("UPDATE approvals SET claim_id = ? WHERE id = ?", claim_id, found.id)
-                .run(&mut tx)
+    let answer = match live.optional::<Approval>(&mut *tx).await? {
+        None => open(tx, actor, source.run_id, claim).await?,
+        Some(found) if found.status == Status::Approved && claimant.is_some() => {
+            sql!("UPDATE approvals SET claim_id = ? WHERE id = ?", claimant, found.id)
+                .run(&mut *tx)
                 .await?;
-            change(
-                &mut tx,
-                Actor::of(&ctx),
-                "approval.used",
-                Approval { status: Status::Used, ..found.clone() },
-            )
-            .await?;
+            change(tx, actor, "approval.used", Approval { status: Status::Used, ..found.clone() })
+                .await?;
             found
         }
         Some(found) if found.status == Status::Used => {
@@ -77,10 +91,10 @@ async fn claim(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> 
         }
         Some(found) => found,
     };
-    tx.commit().await.map(|()| Json(Approval { arguments: None, ..answer }))
+    Ok(Approval { arguments: None, ..answer })
 }
 
-async fn open(tx: &mut Tx, ctx: &Ctx, run_id: &str, claim: Claim) -> Result<Approval> {
+async fn open(tx: &mut Tx, actor: Actor<'_>, run_id: &str, claim: Claim) -> Result<Approval> {
     let run = runs::run(&mut *tx, run_id).await?;
     let pending = sql!(
         "SELECT COUNT(*) AS value FROM approvals WHERE tenant_id = ? AND status = 'pending' AND agent_id = ?",
@@ -102,9 +116,7 @@ async fn open(tx: &mut Tx, ctx: &Ctx, run_id: &str, claim: Claim) -> Result<Appr
     .one(&mut *tx)
     .await?;
     let details = json!({"server": opened.server, "tool": opened.tool, "reason": opened.reason, "request_hash": opened.request_hash, "expires_at": opened.expires_at});
-    tx.audit(
-        &Event::new(Actor::of(ctx), REQUESTED, &opened.id, &details)?.in_run(&run.agent, &run.id),
-    )?;
+    tx.audit(&Event::new(actor, REQUESTED, &opened.id, &details)?.in_run(&run.agent, &run.id))?;
     runs::set_status(tx, &run.id).await.map(|()| opened)
 }
 

@@ -9,6 +9,8 @@ use ferrule_api::{
 use ferrule_engine::{redact, text};
 use jiff::Timestamp;
 
+pub(crate) use self::claims::join_or_open;
+
 use crate::{
     app::App,
     audit::{Actor, Event},
@@ -74,6 +76,7 @@ async fn change(
     )?;
     tx.announce(&approval.id);
     jobs::wake(tx, &approval.id).await?;
+    crate::actions::follow_verdict(tx, actor, &approval).await?;
     runs::set_status(tx, &approval.run_id).await.map(|()| approval)
 }
 
@@ -156,7 +159,12 @@ async fn get(ctx: Ctx, (): ()) -> Result<Json<Approval>> {
 
 async fn resolve(ctx: Ctx, Body(verdict): Body<Verdict>) -> Result<Json<Approval>> {
     let mut tx = ctx.begin().await?;
-    let asked = approval(&mut tx, ctx.id()).await?;
+    let decided = decide(&mut tx, &ctx, ctx.id(), verdict).await?;
+    tx.commit().await.map(|()| Json(decided))
+}
+
+pub(crate) async fn decide(tx: &mut Tx, ctx: &Ctx, id: &str, verdict: Verdict) -> Result<Approval> {
+    let asked = approval(&mut *tx, id).await?;
     if asked.status != Status::Pending {
         return Err(Error::conflict(format!(
             "{} is no longer pending: it is {}",
@@ -178,6 +186,5 @@ async fn resolve(ctx: Ctx, Body(verdict): Body<Verdict>) -> Result<Json<Approval
         resolution_note,
         ..asked
     };
-    let decided = change(&mut tx, Actor::of(&ctx), action, decided).await?;
-    tx.commit().await.map(|()| Json(decided))
+    change(tx, Actor::of(ctx), action, decided).await
 }

@@ -35,6 +35,10 @@ pub(crate) const RUNNERS: &[Role] = &[Admin, Operator, Worker];
 pub(crate) const RUN_READERS: &[Role] = &[Admin, Operator, Approver, Viewer, Worker];
 /// A worker attaches a gate for each run that it holds.
 pub(crate) const SIDECARS: &[Role] = &[Sidecar, Worker];
+/// A sidecar's key is held to its agent.
+pub(crate) const ACTORS: &[Role] = &[Admin, Operator, Sidecar];
+pub(crate) const ACTION_READERS: &[Role] = &[Admin, Operator, Approver, Viewer, Sidecar];
+pub(crate) const TOOL_CHECKERS: &[Role] = &[Admin, Operator, Sidecar, Worker];
 /// Not admins: these routes serve what is not redacted.
 pub(crate) const WORKERS: &[Role] = &[Worker];
 

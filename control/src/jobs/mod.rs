@@ -153,3 +153,18 @@ async fn list(ctx: Ctx, List(filter, paging): List<JobFilter>) -> Result<Json<Pa
     let listing = Listing { columns: sql!(COLUMNS), rows, order: store::Order::NewestId("run_id") };
     listing.page(&ctx.app.db, paging, |job: &Job| job.run_id.clone()).await.map(Json)
 }
+
+/// Ending a standing run would hand the agent a fresh budget, so there only the gate stops.
+pub(crate) async fn end_by_rule(
+    tx: &mut crate::store::Tx,
+    actor: crate::audit::Actor<'_>,
+    run_id: &str,
+    is_driven: bool,
+) -> Result<()> {
+    let (status, reason) = (ferrule_api::runs::RunStatus::PolicyBlocked, Some("a rule ended it"));
+    match (crate::runs::run(&mut *tx, run_id).await?.standing, is_driven) {
+        (true, _) => Ok(()),
+        (false, true) => end(tx, actor, run_id, status, reason).await,
+        (false, false) => crate::runs::end(tx, actor, run_id, status, reason).await,
+    }
+}

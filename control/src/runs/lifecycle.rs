@@ -90,6 +90,24 @@ pub(crate) async fn begin(
     tx.audit(&Event::new(actor, "run.created", id, &details)?.in_run(&agent.name, id))
 }
 
+/// The run that an agent's calls belong to unless they name another.
+pub(crate) async fn standing(tx: &mut Tx, actor: Actor<'_>, agent_id: &str) -> Result<String> {
+    let known = sql!(
+        "SELECT r.id AS value FROM agents a JOIN runs r ON r.id = a.standing_run_id WHERE a.id = ? AND r.completed_at IS NULL",
+        agent_id,
+    );
+    if let Some(run_id) = known.value(&mut *tx).await? {
+        return Ok(run_id);
+    }
+    let (run_id, new) =
+        (ferrule_api::id::new("run")?, NewRun { agent_id: agent_id.into(), ..NewRun::default() });
+    begin(tx, actor, &run_id, Beginning::Standing, new).await?;
+    sql!("UPDATE agents SET standing_run_id = ? WHERE id = ?", run_id, agent_id)
+        .run(tx)
+        .await
+        .map(|_| run_id)
+}
+
 /// Cancelling also ends the run's descendants.
 pub(crate) async fn end(
     tx: &mut Tx,

@@ -10,7 +10,7 @@ use ferrule_api::{
     Page, id,
     runs::{NewRun, Run, RunFilter, RunStatus},
 };
-pub(crate) use lifecycle::{Beginning, begin, end, reopen, set_status};
+pub(crate) use lifecycle::{Beginning, begin, end, reopen, set_status, standing};
 pub(crate) use limits::{excuse_wait, limit_by_default};
 pub(crate) use progress::{Progress, spread_labels};
 

@@ -24,6 +24,8 @@ struct CallRecord {
     method: String,
     tool: String,
     arguments: Raw,
+    operation: Option<String>,
+    context: Option<Raw>,
     decision: Raw,
     charged: Usage,
 }
@@ -112,6 +114,8 @@ pub(super) async fn list(
             server: call.server,
             tool_name: call.tool,
             input: call.arguments,
+            operation: call.operation,
+            context: call.context,
             decision: call.decision,
             outcome: ended.outcome,
             duration_us: ended.duration_us,

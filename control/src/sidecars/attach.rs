@@ -73,7 +73,7 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
         }
     }
     let sidecar = row(&mut tx, &attach.sidecar_id).await?;
-    let view = watch::current_view(&mut tx, &sidecar).await?;
+    let view = watch::current_view(&mut tx, &sidecar.agent_id, &sidecar.run_id).await?;
     tx.commit().await?;
     Ok(Json(Attachment {
         run_id: sidecar.run_id,
@@ -136,19 +136,7 @@ async fn choose_run(
         }
         (Some(_), ..) => Err(Error::not_found("the agent has no such run")),
         (None, ..) => {
-            let standing = sql!(
-                "SELECT r.id AS value FROM agents a JOIN runs r ON r.id = a.standing_run_id WHERE a.id = ? AND r.completed_at IS NULL",
-                agent_id,
-            );
-            if let Some(run_id) = standing.value(&mut *tx).await? {
-                return Ok((run_id, false));
-            }
-            let run_id = id::new("run")?;
-            runs::begin(tx, Actor::of(ctx), &run_id, Beginning::Standing, new()).await?;
-            sql!("UPDATE agents SET standing_run_id = ? WHERE id = ?", run_id, agent_id)
-                .run(tx)
-                .await
-                .map(|_| (run_id, false))
+            runs::standing(tx, Actor::of(ctx), agent_id).await.map(|run_id| (run_id, false))
         }
     }
 }

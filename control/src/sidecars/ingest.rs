@@ -8,7 +8,10 @@ use ferrule_api::{
 use ferrule_engine::chain::{Link, Record};
 use serde_json::json;
 
-use super::{leases, row, shipped::Batch};
+use super::{
+    leases, row,
+    shipped::{Batch, Source},
+};
 use crate::{
     audit::{Actor, Event},
     error::{Error, Result},
@@ -52,7 +55,14 @@ pub(crate) async fn take_in(
     if records.first().is_some_and(|first| first.link.seq > head.seq + 1) {
         return Ok(Receipt { shipped: head.seq });
     }
-    let mut batch = Batch::new(&sidecar, Progress::of(&mut *tx, &sidecar.run_id).await?);
+    let source = Source {
+        id: &sidecar.id,
+        agent_id: &sidecar.agent_id,
+        run_id: &sidecar.run_id,
+        driven: sidecar.driven,
+    };
+    let mut batch =
+        Batch::new(source, sidecar.usage, Progress::of(&mut *tx, &sidecar.run_id).await?);
     for record in records.iter().skip_while(|record| record.link.seq <= sidecar.shipped) {
         if state != SidecarState::Live {
             return Err(Error::conflict("this journal has ended"));

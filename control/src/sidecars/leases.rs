@@ -1,9 +1,8 @@
 //! Slices of budget. What a sidecar may spend is set aside before it is told, and comes back only
 //! on its own word or its journal's, so a lost proxy or a lost message never lifts the ceiling.
 
-use ferrule_api::runs::RunStatus;
 use ferrule_api::sidecar::{Grant, Grants, Holding, Report};
-use ferrule_engine::{Measure, Usage, text};
+use ferrule_engine::{Lease, Measure, Usage, text};
 use serde::Deserialize;
 
 use super::{
@@ -14,8 +13,9 @@ use super::{
 use crate::{
     audit::Actor,
     error::{Error, Result},
-    jobs, runs,
+    jobs,
     store::{On, Stored, Tx, Word, sql},
+    tenants,
     web::{Body, Ctx, Json},
 };
 
@@ -33,7 +33,8 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
     let run_id = sidecar.run_id.clone();
     // With no budget in play there is no need to wait for the tenant's turn.
     if report.holdings.is_empty() && !report.is_blocked && !sidecar.driven {
-        let (generation, pools) = pools::of_run(&ctx.app.db, &ctx.caller, &run_id).await?;
+        let (generation, pools) =
+            pools::of_run(&ctx.app.db, (ctx.tenant_id(), &ctx.caller.quotas), &run_id).await?;
         if pools.is_empty() {
             note_status(ctx.app.db.writer(), ctx.id(), &report).await?;
             return Ok(Json(Grants {
@@ -49,16 +50,11 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
         sidecar.check_lease(&mut tx).await?;
     }
     note_status(&mut tx, ctx.id(), &report).await?;
-    // Ending a standing run would hand the agent a fresh budget, so there only the proxy stops.
-    if report.is_blocked && !runs::run(&mut tx, &run_id).await?.standing {
-        let (actor, status, reason) =
-            (Actor::of(&ctx), RunStatus::PolicyBlocked, Some("a rule ended it"));
-        match sidecar.driven {
-            true => jobs::end(&mut tx, actor, &run_id, status, reason).await?,
-            false => runs::end(&mut tx, actor, &run_id, status, reason).await?,
-        }
+    if report.is_blocked {
+        jobs::end_by_rule(&mut tx, Actor::of(&ctx), &run_id, sidecar.driven).await?;
     }
-    let (generation, mut pools) = pools::of_run(&mut tx, &ctx.caller, &run_id).await?;
+    let (generation, mut pools) =
+        pools::of_run(&mut tx, (ctx.tenant_id(), &ctx.caller.quotas), &run_id).await?;
     pools.retain(|_| !report.is_last);
     let is_for =
         |holding: &Holding, pool: &Pool| holding.pool == pool.id && holding.ends_at == pool.ends_at;
@@ -223,13 +219,53 @@ pub(super) async fn settle(tx: &mut Tx, sidecar: &Row, journalled: &Usage) -> Re
     for Slice { pool, period_end, measure, amount, spent } in slices {
         let since_report =
             journalled.of(measure).saturating_sub(sidecar.reported_usage.of(measure));
-        sql!(
-            "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent) VALUES (?, ?, '', ?, ?, 0)
-             ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = escrow.amount + excluded.amount",
-            pool, period_end, Word(measure), amount.min(spent.saturating_add(since_report)),
+        add_for_good(
+            tx,
+            &pool,
+            period_end,
+            measure,
+            amount.min(spent.saturating_add(since_report)),
         )
-        .run(&mut *tx)
         .await?;
     }
     Ok(())
+}
+
+/// For calls that control decides within this change: all that no proxy holds, of each budget.
+pub(crate) async fn what_is_left(tx: &mut Tx, run_id: &str) -> Result<Vec<Lease>> {
+    let tenant_id = tx.tenant_id.clone();
+    let quotas = tenants::quotas(&mut *tx, &tenant_id).await?;
+    let (_, pools) = pools::of_run(&mut *tx, (&tenant_id, &quotas), run_id).await?;
+    let holders = others_in(tx, "none", &pools).await?;
+    let lease = |(pool, others): (Pool, &Others)| Lease {
+        ceiling: left(&pool, others, 0),
+        was_refused: true,
+        ..Lease::empty(pool.id, pool.name, pool.measure, pool.ends_at)
+    };
+    Ok(pools.into_iter().zip(&holders).map(lease).collect())
+}
+
+pub(crate) async fn spend(tx: &mut Tx, leases: &[Lease]) -> Result<()> {
+    for lease in leases.iter().filter(|lease| lease.spent > 0) {
+        add_for_good(tx, &lease.pool, lease.ends_at.unwrap_or(0), lease.measure, lease.spent)
+            .await?;
+    }
+    Ok(())
+}
+
+async fn add_for_good(
+    tx: &mut Tx,
+    pool: &str,
+    period_end: u64,
+    measure: Measure,
+    amount: u64,
+) -> Result<()> {
+    sql!(
+        "INSERT INTO escrow (pool, period_end, sidecar_id, measure, amount, spent) VALUES (?, ?, '', ?, ?, 0)
+         ON CONFLICT (pool, period_end, sidecar_id) DO UPDATE SET amount = escrow.amount + excluded.amount",
+        pool, period_end, Word(measure), amount,
+    )
+    .run(tx)
+    .await
+    .map(drop)
 }

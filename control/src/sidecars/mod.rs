@@ -14,9 +14,10 @@ use ferrule_api::{
 use ferrule_engine::{Digest, Usage};
 pub(crate) use ingest::take_in;
 use jiff::{SignedDuration, Timestamp};
+pub(crate) use leases::{spend, what_is_left};
 use serde::Deserialize;
-pub(crate) use shipped::{BUDGET_EXCEEDED, THREAT_DETECTED};
-pub(crate) use watch::Views;
+pub(crate) use shipped::{BUDGET_EXCEEDED, Batch, Source, THREAT_DETECTED};
+pub(crate) use watch::{Views, current_view};
 
 use crate::{
     auth::{READERS, RUN_READERS, SIDECARS},

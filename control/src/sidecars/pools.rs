@@ -11,7 +11,6 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use crate::{
-    auth::Caller,
     error::Result,
     runs,
     store::{On, sql},
@@ -48,10 +47,9 @@ struct Idle {
 /// With the generation of the bundle that they follow from.
 pub(super) async fn of_run<'a>(
     on: impl Into<On<'a>>,
-    caller: &Caller,
+    (tenant_id, quotas): (&str, &Quotas),
     run_id: &str,
 ) -> Result<(u64, Vec<Pool>)> {
-    let Caller { tenant_id, quotas, .. } = caller;
     let lineage: Vec<Link> = sql!(
         "WITH RECURSIVE line (id, parent) AS (
              SELECT id, parent_run_id FROM runs WHERE id = ? UNION SELECT r.id, r.parent_run_id FROM runs r JOIN line l ON r.id = l.parent)
@@ -134,7 +132,9 @@ pub(super) async fn list(ctx: Ctx, (): ()) -> Result<Json<Budgets>> {
         .completed_at
         .or(idle_since)
         .map_or_else(ferrule_api::now, |end| end.as_millisecond().unsigned_abs());
-    for Pool { id, name, measure, limit, ends_at } in of_run(db, &ctx.caller, &run.id).await?.1 {
+    for Pool { id, name, measure, limit, ends_at } in
+        of_run(db, (ctx.tenant_id(), &ctx.caller.quotas), &run.id).await?.1
+    {
         let reported = sql!(
             "SELECT CAST(COALESCE(SUM(CASE WHEN sidecar_id = '' THEN amount ELSE spent END), 0) AS BIGINT) AS value FROM escrow WHERE pool = ? AND period_end = ?",
             id,

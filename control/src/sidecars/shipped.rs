@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use ferrule_api::{
+    actions::{Action, Noted},
     id,
     registry::{Prompts, Servers, Tools},
 };
@@ -10,8 +11,8 @@ use ferrule_engine::{Effect, Label, Lease, Level, Method, OWN_SERVER, Usage, cha
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
-use super::Row;
 use crate::{
+    actions,
     audit::{self, Actor, Event},
     definitions::{self, Review, Sighting},
     error::{Error, Result},
@@ -69,8 +70,17 @@ struct Finding {
     detail: String,
 }
 
-pub(super) struct Batch<'a> {
-    sidecar: &'a Row,
+/// Whose records they are: a proxy's, or those of control's own gate for a run.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub(crate) id: &'a str,
+    pub(crate) agent_id: &'a str,
+    pub(crate) run_id: &'a str,
+    pub(crate) driven: bool,
+}
+
+pub(crate) struct Batch<'a> {
+    sidecar: Source<'a>,
     run: Progress,
     agent: String,
     usage: Usage,
@@ -84,12 +94,12 @@ pub(super) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(sidecar: &'a Row, run: Progress) -> Self {
+    pub(crate) fn new(sidecar: Source<'a>, usage: Usage, run: Progress) -> Self {
         Self {
             sidecar,
             agent: run.agent.clone(),
             run,
-            usage: sidecar.usage,
+            usage,
             threats: Vec::new(),
             tallies: HashMap::new(),
             beside_calls: Tally::default(),
@@ -98,7 +108,7 @@ impl<'a> Batch<'a> {
     }
 
     /// The agent and the run are those that the sidecar attached to, whatever a record says.
-    pub(super) async fn take(&mut self, tx: &mut Tx, record: &Record<'_>) -> Result<()> {
+    pub(crate) async fn take(&mut self, tx: &mut Tx, record: &Record<'_>) -> Result<()> {
         let details: &RawValue = serde_json::from_str(record.text)
             .map_err(|_| Error::bad_request(format!("record {} is not JSON", record.link.seq)))?;
         // A record from a newer proxy is kept even if its fields are not understood.
@@ -106,15 +116,28 @@ impl<'a> Batch<'a> {
         body.tool.truncate(body.tool.floor_char_boundary(MAX_NAME_BYTES));
         let (sidecar, agent, kind) = (self.sidecar, self.agent.clone(), record.envelope.kind);
         let (actor, at) = (
-            Actor { kind: "agent", id: &sidecar.run_id },
+            Actor { kind: "agent", id: sidecar.run_id },
             record.envelope.time.parse().unwrap_or(tx.now),
         );
+        if kind == "action"
+            && let Ok(Noted { action }) = serde_json::from_str::<Noted<Action>>(record.text)
+            && actions::note_shipped(
+                tx,
+                actor,
+                sidecar,
+                Action { agent_id: agent.clone(), ..action },
+                details,
+            )
+            .await?
+        {
+            return Ok(());
+        }
         let step_id = match kind {
             "call" => Some(record.link.seq),
             "outcome" => body.call,
             _ => None,
         };
-        let step_id = step_id.map(|seq| id::of_step(&sidecar.id, seq));
+        let step_id = step_id.map(|seq| id::of_step(sidecar.id, seq));
         let other = format!(
             "sidecar.{}",
             text::prefix(kind, 32).replace(|c: char| !c.is_ascii_alphanumeric(), "_")
@@ -131,8 +154,8 @@ impl<'a> Batch<'a> {
             _ => &other,
         };
         let event =
-            Event::of_record(actor, action, step_id.as_deref().unwrap_or(&sidecar.id), details, at)
-                .in_run(&agent, &sidecar.run_id);
+            Event::of_record(actor, action, step_id.as_deref().unwrap_or(sidecar.id), details, at)
+                .in_run(&agent, sidecar.run_id);
         tx.audit(&if kind == "call" {
             event.for_step(self.run.step(at), &body.tool)
         } else {
@@ -155,8 +178,8 @@ impl<'a> Batch<'a> {
             if !lacks_only_a_slice && self.run.decided(&decision.reason_code, &decision.message) {
                 let details = json!({"tool": body.tool, "message": decision.message});
                 tx.audit(
-                    &Event::new(actor, BUDGET_EXCEEDED, &sidecar.run_id, &details)?
-                        .in_run(&agent, &sidecar.run_id),
+                    &Event::new(actor, BUDGET_EXCEEDED, sidecar.run_id, &details)?
+                        .in_run(&agent, sidecar.run_id),
                 )?;
             }
             // A held call is counted when it is decided again.
@@ -201,7 +224,7 @@ impl<'a> Batch<'a> {
                 .join(", and ");
             let is_held = body.findings.iter().any(|finding| finding.action != "logged");
             let seen = Sighting {
-                agent_id: &sidecar.agent_id,
+                agent_id: sidecar.agent_id,
                 agent: &agent,
                 server: &body.server,
                 tool: &body.tool,
@@ -236,7 +259,7 @@ impl<'a> Batch<'a> {
                 let details = json!({"tool": body.tool, "step_id": step_id, "finding": finding});
                 tx.audit(
                     &Event::new(actor, THREAT_DETECTED, &threat_id, &details)?
-                        .in_run(&agent, &sidecar.run_id),
+                        .in_run(&agent, sidecar.run_id),
                 )?;
             }
         }
@@ -244,7 +267,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Returns all that the sidecar's journal has used, and its agent's name.
-    pub(super) async fn save(self, tx: &mut Tx) -> Result<(Usage, String)> {
+    pub(crate) async fn save(self, tx: &mut Tx) -> Result<(Usage, String)> {
         tx.insert_all(INSERT_THREATS, self.threats).await?;
         let (mut servers, mut total) = (HashMap::<&str, Tally>::new(), self.beside_calls);
         for ((server, is_prompt, name), &tally) in &self.tallies {
@@ -266,7 +289,7 @@ impl<'a> Batch<'a> {
             registry::add_to_name::<Servers>(tx, server, tally).await?;
         }
         if !self.tallies.is_empty() || total.cost + total.threats > 0 {
-            registry::add_to_agent(tx, &self.sidecar.agent_id, total).await?;
+            registry::add_to_agent(tx, self.sidecar.agent_id, total).await?;
         }
         self.run.save(tx).await.map(|()| (self.usage, self.agent))
     }

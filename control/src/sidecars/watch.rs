@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::{sync::watch, time::timeout};
 
-use super::{Row, row};
+use super::row;
 use crate::{
     app::App,
     error::{Error, Result},
@@ -87,11 +87,10 @@ impl Bound {
     }
 }
 
-pub(super) async fn current_view(tx: &mut Tx, sidecar: &Row) -> Result<View> {
-    let agent: AgentView = AgentView::query(&sidecar.agent_id).one(&mut *tx).await?;
-    let run: RunView =
-        RunView::query().then(sql!("WHERE id = ?", sidecar.run_id)).one(&mut *tx).await?;
-    let outer = Bound::of(sql!("= ?", sidecar.run_id))
+pub(crate) async fn current_view(tx: &mut Tx, agent_id: &str, run_id: &str) -> Result<View> {
+    let agent: AgentView = AgentView::query(agent_id).one(&mut *tx).await?;
+    let run: RunView = RunView::query().then(sql!("WHERE id = ?", run_id)).one(&mut *tx).await?;
+    let outer = Bound::of(sql!("= ?", run_id))
         .all(tx)
         .await?
         .into_iter()

@@ -8,7 +8,7 @@ use sqlx::{
 use super::{Db, Dialect};
 
 /// Each is its tables, which both databases share, and then SQLite's and PostgreSQL's triggers.
-const MIGRATIONS: [(i64, &str, [&str; 3]); 4] = [
+const MIGRATIONS: [(i64, &str, [&str; 3]); 5] = [
     (
         1,
         "first tables",
@@ -21,6 +21,7 @@ const MIGRATIONS: [(i64, &str, [&str; 3]); 4] = [
     (2, "jobs and workflows", [include_str!("../../migrations/2.sql"), "", ""]),
     (3, "replay", [include_str!("../../migrations/3.sql"), "", ""]),
     (4, "dashboard", [include_str!("../../migrations/4.sql"), "", ""]),
+    (5, "actions", [include_str!("../../migrations/5.sql"), "", ""]),
 ];
 
 pub(super) async fn run(db: &Db) -> Result<(), String> {

@@ -2,10 +2,7 @@
 
 use bytes::Bytes;
 use ferrule_api::{Paging, sidecar::MAX_BATCH_BYTES};
-use ferrule_engine::{
-    json::{Json, Strictness},
-    redact,
-};
+
 use schemars::{JsonSchema, SchemaGenerator};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
@@ -29,6 +26,8 @@ pub(crate) trait Input: Sized + 'static {
 
 /// JSON of up to this many MiB.
 pub(crate) struct Body<T, const MIB: usize = 1>(pub(crate) T);
+/// The same, or nothing.
+pub(crate) struct OptionalBody<T, const MIB: usize = 1>(pub(crate) T);
 pub(crate) struct Query<T>(pub(crate) T);
 pub(crate) struct List<Filter = ()>(pub(crate) Filter, pub(crate) Paging);
 /// JSON Lines, as they came.
@@ -44,15 +43,25 @@ impl<T: DeserializeOwned + JsonSchema + 'static, const MIB: usize> Input for Bod
     const MAX_BODY: usize = MIB << 20;
 
     fn read(_: &str, body: Bytes) -> Result<Self> {
-        Json::parse(&body, Strictness::STRICT)
-            .map_err(|why| Error::bad_request(format!("the body cannot be read: {why}")))?;
-        serde_json::from_slice(&body)
-            .map(Self)
-            .map_err(|why| Error::bad_request(redact::text(&why.to_string())))
+        ferrule_api::read_strictly(&body).map(Self).map_err(Error::bad_request)
     }
 
     fn body(schemas: &mut SchemaGenerator) -> Option<Value> {
         Some(json!({"application/json": {"schema": schemas.subschema_for::<T>()}}))
+    }
+}
+
+impl<T: DeserializeOwned + JsonSchema + Default + 'static, const MIB: usize> Input
+    for OptionalBody<T, MIB>
+{
+    const MAX_BODY: usize = MIB << 20;
+
+    fn read(query: &str, body: Bytes) -> Result<Self> {
+        Ok(Self(if body.is_empty() { T::default() } else { Body::<T>::read(query, body)?.0 }))
+    }
+
+    fn body(schemas: &mut SchemaGenerator) -> Option<Value> {
+        Body::<T>::body(schemas)
     }
 }
 

@@ -15,7 +15,7 @@ mod server;
 
 pub(crate) use dispatch::{Ctx, finish, read_body, request_id};
 pub(crate) use idempotency::forget_old_requests;
-pub(crate) use input::{Body, List, Query, Upload};
+pub(crate) use input::{Body, List, OptionalBody, Query, Upload};
 pub(crate) use inside::Api;
 pub(crate) use output::{Created, JSON_LINES, Json, Stream, with_type};
 pub(crate) use rate_limit::RateLimiter;
@@ -27,6 +27,7 @@ fn all_routes() -> Routes {
     crate::runs::routes(&mut routes);
     crate::jobs::routes(&mut routes);
     crate::workflows::routes(&mut routes);
+    crate::actions::routes(&mut routes);
     crate::approvals::routes(&mut routes);
     crate::registry::routes(&mut routes);
     crate::replay::routes(&mut routes);

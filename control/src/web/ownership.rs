@@ -49,6 +49,7 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         "execution" => ("executions", false),
         // A step is named by whoever reports it, within its run.
         "step" => return Ok(Some(given.into())),
+        "action" => ("actions", true),
         "threat" => ("threats", true),
         "definition" => ("definitions", true),
         "key" => ("api_keys", false),

@@ -165,6 +165,10 @@ impl<'a> Walk<'a> {
                 self.reads.keys.insert(field.into());
                 return Ok(());
             }
+            Some("context") => {
+                self.reads.keys.insert(field.into());
+                return Ok(());
+            }
             Some(_) => &[],
         };
         if fields.contains(&field) {

@@ -21,8 +21,8 @@ use crate::{
     text::same_but_for_case,
 };
 
-pub(super) const VARIABLES: [&str; 7] =
-    ["args", "tool", "server", "method", "agent", "run", "time"];
+pub(super) const VARIABLES: [&str; 9] =
+    ["args", "tool", "server", "method", "agent", "run", "time", "operation", "context"];
 pub(super) const RUN_FIELDS: [&str; 7] = [
     "tool_calls",
     "cost_cents",
@@ -58,6 +58,10 @@ impl<'a> Facts<'a> {
                 "server" => string(self.call.server),
                 "method" => string(self.call.method.name()),
                 "agent" => string(self.agent),
+                "operation" => string(self.call.framing.operation),
+                "context" => {
+                    Converter { reads, values_left: MAX_VALUES }.value(self.call.framing.context)?
+                }
                 "run" => self.run(),
                 _ => self.time(),
             };

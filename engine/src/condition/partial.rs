@@ -25,7 +25,9 @@ impl Condition {
 }
 
 fn reads_hidden(reads: &Reads, recalled: &Recalled<'_>) -> bool {
-    reads.all_arguments || reads.arguments.iter().any(|name| recalled.hides(name))
+    reads.all_arguments
+        || (recalled.hides_context && reads.variables.contains("context"))
+        || reads.arguments.iter().any(|name| recalled.hides(name))
 }
 
 /// One side of `&&` or `||` can settle it whatever the other is.
@@ -53,7 +55,9 @@ fn answer(expression: &IdedExpr, recalled: &Recalled<'_>, context: &Context<'_, 
     match analysis::analyze(expression, &facts::VARIABLES) {
         Ok(reads)
             if !reads_hidden(&reads, recalled)
-                || (only_asks_if_it_is_there && recalled.has_every_key()) =>
+                || (only_asks_if_it_is_there
+                    && recalled.has_every_key()
+                    && !recalled.hides_context) =>
         {
             holds(expression, context).map(Some)
         }

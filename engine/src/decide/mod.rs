@@ -1,5 +1,6 @@
 //! One call's way through a policy: every part gives its verdict, and the strongest decides.
 
+mod action;
 mod caps;
 mod model;
 mod outer;
@@ -12,6 +13,7 @@ mod tests;
 
 use std::sync::Arc;
 
+pub use action::{Framing, OpenCall};
 pub use model::{ModelCall, ModelPermit};
 pub use settle::{Completion, Ending, Release, Settlement};
 
@@ -36,11 +38,13 @@ pub struct Call<'a> {
     /// Set if the request says that it answers a server's `input_required`: the `requestState`
     /// that it echoes, or null.
     pub resumes: Option<Json<'a>>,
+    pub framing: Framing<'a>,
 }
 
 impl Call<'_> {
     pub fn digest(&self) -> Digest {
-        self.arguments.digest(&[self.method.name(), self.server, self.name])
+        let plain = self.arguments.digest(&[self.method.name(), self.server, self.name]);
+        self.framing.digest().map_or(plain, |framing| Digest::of(&[&plain.0, &framing.0]))
     }
 }
 
@@ -150,6 +154,7 @@ impl Policy {
             ));
             labels.extend(&plan.labels);
         }
+        ending_rule = ending_rule.or(self.narrow_by_profile(call, at, &mut decision));
         let doubt =
             (!at.run.memory.doubted.is_empty()).then(|| call.arguments.digest(&[call.name]));
         if doubt.is_some_and(|call| at.run.memory.doubted.contains(&call)) {

@@ -6,11 +6,11 @@ use jiff::Timestamp;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
 
 use crate::{
-    Call, Digest, Effect, Lease, Method, Millis, Reason, Usage,
+    Call, Digest, Effect, Framing, Lease, Method, Millis, Reason, Usage,
     json::{Json, Kind, Strictness},
 };
 
-const FIELDS: [&str; 16] = [
+const FIELDS: [&str; 19] = [
     "kind",
     "tool",
     "arguments",
@@ -27,6 +27,9 @@ const FIELDS: [&str; 16] = [
     "outcome",
     "result_bytes",
     "details",
+    "operation",
+    "context",
+    "profile",
 ];
 const OF_DECISION: [&str; 6] =
     ["reason_code", "matched", "findings", "request_hash", "policy_hash", "provenance_id"];
@@ -48,6 +51,9 @@ pub struct Past<'a> {
     pub(super) method: Option<Method>,
     pub tool: Cow<'a, str>,
     pub(super) arguments: Json<'a>,
+    operation: Option<Cow<'a, str>>,
+    context: Json<'a>,
+    profile: Option<Cow<'a, str>>,
     pub time: Option<Millis>,
     pub(super) result: Json<'a>,
     pub(super) approved: bool,
@@ -71,7 +77,7 @@ impl<'a> Past<'a> {
     /// `None` for a record of something other than a call. `outcome` is a call's outcome record.
     pub fn read(line: &'a str, outcome: Option<&'a str>) -> Result<Option<Self>, String> {
         let (mut fields, mut inner, mut decision) =
-            ([Json::NULL; 16], [Json::NULL; 6], [Json::NULL; 6]);
+            ([Json::NULL; FIELDS.len()], [Json::NULL; 6], [Json::NULL; 6]);
         let put = |slots: &mut [Json<'a>], names: &[&str], key: &str, value| {
             slots
                 .iter_mut()
@@ -109,6 +115,9 @@ impl<'a> Past<'a> {
             own_outcome,
             result_bytes,
             details,
+            operation,
+            context,
+            profile,
         ] = fields;
         let [reason, matched, findings, request_hash, policy_hash, provenance_id] = decision;
         match (seq.kind(), kind.as_str().as_deref()) {
@@ -164,6 +173,9 @@ impl<'a> Past<'a> {
             method,
             tool: tool.ok_or("it needs `tool`, a string")?,
             arguments,
+            operation: operation.as_str(),
+            context: if context.kind() == Kind::Object { context } else { Json::EMPTY_OBJECT },
+            profile: profile.as_str(),
             time: (time != Json::NULL)
                 .then(|| read_time().ok_or("write `time` like 2026-12-20T09:00:00Z"))
                 .transpose()?,
@@ -185,6 +197,11 @@ impl<'a> Past<'a> {
             name: &self.tool,
             arguments: self.arguments,
             resumes: None,
+            framing: Framing {
+                operation: self.operation.as_deref().unwrap_or_default(),
+                context: self.context,
+                profile: self.profile.as_deref(),
+            },
         })
     }
 

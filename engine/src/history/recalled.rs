@@ -14,6 +14,7 @@ const REDACTED: &str = "[REDACTED:";
 pub struct Recalled<'a> {
     /// `None` if they are on record whole.
     partial_arguments: Option<Json<'a>>,
+    pub(crate) hides_context: bool,
     findings: Json<'a>,
     charged: Json<'a>,
 }
@@ -28,10 +29,12 @@ pub(crate) struct Found<'a> {
 impl<'a> Recalled<'a> {
     pub(super) fn of(call: &Call<'a>, recorded: &Recorded<'a>) -> Self {
         // An agent can write a marker itself, and then the hash shows that nothing is missing.
-        let is_partial =
-            has_marker(call.arguments.text()) && recorded.request_hash() != Some(call.digest());
+        let hides_context = has_marker(call.framing.context.text());
+        let is_partial = (hides_context || has_marker(call.arguments.text()))
+            && recorded.request_hash() != Some(call.digest());
         Self {
             partial_arguments: is_partial.then_some(call.arguments),
+            hides_context: hides_context && is_partial,
             findings: recorded.findings,
             charged: recorded.charged,
         }

@@ -31,14 +31,33 @@ impl Policy {
     }
 
     pub fn compile(document: &Document) -> Result<Self, Problem> {
-        let file: File = document.parse()?;
+        let mut file: File = document.parse()?;
+        let data = Self::data(document)?.to_string();
+        let data = Json::parse(data.as_bytes(), Strictness::LENIENT)
+            .map_err(|error| Problem::error(0..0, error.to_string()))?;
+        let profiles = std::mem::take(&mut file.profiles);
+        let mut policy = Self::of(&file, document, data, "policy")?;
+        policy.warnings = lint::warnings(&policy, &file);
+        for (name, profile) in profiles {
+            if !text::is_name(&name) {
+                return Err(
+                    Problem::error(0..0, "a profile's name is not usable").help(text::NAME_RULE)
+                );
+            }
+            let data = data.get("profiles").and_then(|all| all.get(&name)).unwrap_or(Json::NULL);
+            policy.profiles.insert(name, Self::of(&profile.into(), document, data, "profile")?);
+        }
+        Ok(policy)
+    }
+
+    fn of(file: &File, document: &Document, data: Json<'_>, kind: &str) -> Result<Self, Problem> {
         check_version(file.version.as_ref())?;
         if let Some(name) =
             file.name.iter().chain(&file.delegates).find(|name| !text::is_name(name))
         {
             return Err(name.error("this is not a usable name").help(text::NAME_RULE));
         }
-        refuse_repeated_ids(&file)?;
+        refuse_repeated_ids(file)?;
         let list = |lists: &[&Names]| Patterns::compile(lists.iter().copied().flatten());
         let nested = &file.allowlist;
         if let Some(account) = file
@@ -55,11 +74,8 @@ impl Policy {
             span: first.span.clone(),
         });
         let delegation = List(delegation.into_iter().collect());
-        let data = Self::data(document)?.to_string();
-        let data = Json::parse(data.as_bytes(), Strictness::LENIENT)
-            .map_err(|error| Problem::error(0..0, error.to_string()))?;
-        let mut policy = Self {
-            hash: data.digest(&["policy"]),
+        Ok(Self {
+            hash: data.digest(&[kind]),
             // YAML has no place for some characters that JSON leaves bare.
             source: text::visible(data.text()).into(),
             name: file.name.as_ref().map(|name| name.value.clone()),
@@ -69,7 +85,8 @@ impl Policy {
                 &nested.allowed_tools,
                 &delegation,
             ])?,
-            models: Models::of(&file),
+            models: Models::of(file),
+            profiles: Default::default(),
             idempotent: list(&[&file.idempotent_tools])?,
             outer: Vec::new(),
             approval: list(&[
@@ -119,9 +136,7 @@ impl Policy {
             airlock: Airlock::compile(&file.airlock)?,
             warnings: Vec::new(),
             plans: Default::default(),
-        };
-        policy.warnings = lint::warnings(&policy, &file);
-        Ok(policy)
+        })
     }
 }
 

@@ -1,6 +1,9 @@
 //! A policy as it is written. The doc comments here are the descriptions in its JSON Schema.
 
-use std::num::{NonZeroU32, NonZeroU64};
+use std::{
+    collections::BTreeMap,
+    num::{NonZeroU32, NonZeroU64},
+};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -68,6 +71,8 @@ pub(super) struct File {
     #[serde(rename = "match")]
     pub(super) matching: Matching,
     pub(super) rules: Vec<RuleFile>,
+    /// An action that names one of these must pass it as well.
+    pub(super) profiles: BTreeMap<String, ProfileFile>,
     /// An allowed call of high or critical risk needs approval.
     pub(super) risk_rules: Vec<RiskRuleFile>,
     /// Present, it switches the ladder on, and a tool in none of its lists is irreversible.
@@ -104,6 +109,27 @@ pub(super) struct Allowlist {
     pub(super) denied_tools: Names,
 }
 
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ProfileFile {
+    /// Every tool that the policy allows, if left out.
+    #[serde(deserialize_with = "filled")]
+    allowed_tools: Option<Names>,
+    approval_required: Names,
+    denied_tools: Names,
+    rules: Vec<RuleFile>,
+}
+
+impl From<ProfileFile> for File {
+    fn from(
+        ProfileFile { allowed_tools, approval_required, denied_tools, rules }: ProfileFile,
+    ) -> Self {
+        let allowed_tools =
+            allowed_tools.unwrap_or_else(|| List(vec![At { value: "*".into(), span: 0..0 }]));
+        Self { allowed_tools, approval_required, denied_tools, rules, ..Self::default() }
+    }
+}
+
 /// Whether every rule that matches counts, or only the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -124,7 +150,8 @@ pub(super) struct RuleFile {
     /// `tools/call`, if left out.
     #[serde(default, deserialize_with = "filled")]
     pub(super) methods: Option<List<Method>>,
-    /// A CEL condition over `args`, `tool`, `server`, `method`, `agent`, `run` and `time`.
+    /// A CEL condition over `args`, `tool`, `server`, `method`, `agent`, `run` and `time`, and an
+    /// action's `operation` and `context`.
     #[serde(default, deserialize_with = "filled")]
     pub(super) when: Option<At<String>>,
     pub(super) effect: Effect,

@@ -13,7 +13,7 @@ mod shortlist;
 #[cfg(test)]
 mod tests;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub(crate) use airlock::{Airlock, Layers, ToolKind};
 pub use airlock_file::Label;
@@ -48,6 +48,7 @@ pub struct Policy {
     idempotent: Patterns,
     /// Those of the agents that this one works for.
     pub(crate) outer: Vec<Self>,
+    pub(crate) profiles: HashMap<String, Self>,
     pub(crate) matching: Matching,
     rules: Vec<Arc<Rule<Outcome>>>,
     risk_rules: Vec<Arc<Rule<Level>>>,

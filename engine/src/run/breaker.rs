@@ -3,7 +3,8 @@
 use super::Millis;
 use crate::policy::BreakerSettings;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Breaker {
     Closed {
         failures: u32,

@@ -10,7 +10,7 @@ const LONGEST_CYCLE: usize = 8;
 /// A run that checks the same thing now and then is not stuck.
 const PAUSE_THAT_ENDS_A_LOOP: Millis = 120_000;
 
-#[derive(Default)]
+#[derive(Clone, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct History {
     /// Fingerprints of the call and of its result, newest first.
     steps: VecDeque<(u64, u64)>,

@@ -27,11 +27,13 @@ pub type Millis = u64;
 const MAX_SUSPENDED: usize = 1024;
 const SUSPENSION_LASTS: Millis = 3_600_000;
 
-/// The unit of budgets, loop detection and labels.
-#[derive(Default)]
+/// The unit of budgets, loop detection and labels. Its JSON is a stored format.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Run {
     pub(crate) accounts: Accounts,
     /// Where budgets are shared with other machines, these stand in for the policy's own.
+    #[serde(skip)]
     pub leases: Option<Vec<Lease>>,
     labels: [bool; 2],
     /// Why every further call is refused.
@@ -48,6 +50,7 @@ pub struct Run {
     /// The agent's, which the caller carries from run to run.
     pub baseline: Baseline,
     /// Calls whose server asked for more input, oldest first.
+    #[serde(skip)]
     suspended: VecDeque<Suspension>,
 }
 
@@ -83,6 +86,7 @@ pub(crate) enum End {
     Rule(std::sync::Arc<str>),
 }
 
+#[derive(Clone)]
 struct Suspension {
     request: Digest,
     state: Digest,

@@ -37,10 +37,16 @@ pub(super) enum Ruling {
     Pending(Box<Decision>, Box<Approval>),
 }
 
+impl Ticket {
+    pub(super) fn decision(&self) -> &Decision {
+        self.permit.decision()
+    }
+}
+
 impl Ruling {
     pub(super) fn decision(&self) -> &Decision {
         match self {
-            Self::Forward(ticket) => ticket.permit.decision(),
+            Self::Forward(ticket) => ticket.decision(),
             Self::Refuse(decision) | Self::Pending(decision, _) => decision,
         }
     }
@@ -57,16 +63,13 @@ impl Gate {
         }
     }
 
-    pub(super) fn petition<'a>(&'a self, call: &Call<'a>, decision: &'a Decision) -> Petition<'a> {
+    pub(super) fn petition<'a>(
+        &'a self,
+        call: &'a Call<'a>,
+        decision: &'a Decision,
+    ) -> Petition<'a> {
         let (identity, lasts) = (&self.identity, self.authority.policy().approvals().expires);
-        Petition {
-            identity,
-            method: call.method,
-            tool: call.name,
-            arguments: call.arguments,
-            decision,
-            lasts,
-        }
+        Petition { identity, call, decision, lasts }
     }
 
     pub(super) fn decide_with(
@@ -86,7 +89,9 @@ impl Gate {
                 let ruling = self.ask_engine(&policy, call, true);
                 self.put_on_record(policy, call, ruling, Some(claimed))
             }
-            Status::Rejected => self.refuse(call, rejection(&decision, &claimed.approval)),
+            Status::Rejected => {
+                self.refuse(call, decision.rejected(claimed.approval.resolution_note.as_deref()))
+            }
             _ => {
                 decision.message += " It is pending and has not run: tell the user, and repeat exactly this call once they have approved it.";
                 self.record_call(call, &decision, None);
@@ -114,6 +119,7 @@ impl Gate {
             name,
             arguments,
             resumes: None,
+            framing: Default::default(),
         };
         let decision = Decision::new(
             Reason::NotAllowed,
@@ -187,9 +193,35 @@ impl Gate {
         request: impl FnOnce() -> Digest,
     ) -> Result<(), Box<Decision>> {
         let Some(halt) = self.authority.halt() else { return Ok(()) };
-        let message =
-            format!("The call was not run, because {}. Stop and tell the user.", halt.why);
-        Err(Box::new(Decision::new(halt.reason, message, request(), policy.hash())))
+        Err(Decision::halted(halt.reason, halt.why, request(), policy.hash()))
+    }
+
+    /// The decision that a call would get now. Nothing is charged or recorded.
+    pub(super) fn try_out(&self, call: &Call<'_>, approved: bool) -> Decision {
+        let policy = self.authority.policy();
+        if let Err(halted) = self.unless_halted(&policy, || call.digest()) {
+            return *halted;
+        }
+        let mut state = self.authority.state(&policy);
+        let decision = policy.try_out(call, &self.situation(&mut state, approved));
+        state.save().map_or_else(|error| *unavailable(&decision, &error), |()| decision.clone())
+    }
+
+    fn situation<'a>(
+        &'a self,
+        state: &'a mut authority::State<'_>,
+        approved: bool,
+    ) -> Situation<'a> {
+        Situation {
+            recalled: None,
+            now: ferrule_api::now(),
+            agent: &self.identity.agent,
+            run: &mut state.run,
+            agent_state: &mut state.agent,
+            definition: None,
+            approved,
+            own_files: &self.authority.own_files,
+        }
     }
 
     fn ask_engine(
@@ -202,18 +234,9 @@ impl Gate {
         let definition =
             (call.method == Method::CallTool).then(|| self.definition(call.name)).flatten();
         let mut state = self.authority.state(policy);
-        let mut situation = Situation {
-            recalled: None,
-            now: ferrule_api::now(),
-            agent: &self.identity.agent,
-            run: &mut state.run,
-            agent_state: &mut state.agent,
-            definition: definition
-                .as_ref()
-                .map(|definition| (&definition.tool, definition.standing())),
-            approved,
-            own_files: &self.authority.own_files,
-        };
+        let definition =
+            definition.as_ref().map(|definition| (&definition.tool, definition.standing()));
+        let mut situation = Situation { definition, ..self.situation(&mut state, approved) };
         let ruling = policy.decide(call, &mut situation);
         match (state.save(), ruling) {
             (Err(error), Ok(permit)) => {
@@ -261,15 +284,6 @@ impl Gate {
     pub(super) fn give_back(&self, approval: Option<Claimed>) {
         approval.into_iter().for_each(|claimed| self.authority.give_back(claimed));
     }
-}
-
-pub(super) fn rejection(decision: &Decision, rejected: &Approval) -> Box<Decision> {
-    let note =
-        rejected.resolution_note.as_ref().map(|note| format!(": {}", note.trim_end_matches('.')));
-    decision.overruled(
-        Reason::ApprovalRejected,
-        format!("A person rejected this call{}. Do not repeat it.", note.unwrap_or_default()),
-    )
 }
 
 pub(super) fn journal_unavailable(decision: &Decision) -> Box<Decision> {

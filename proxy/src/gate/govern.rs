@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use ferrule_api::approvals::Status;
 use ferrule_engine::{
-    Call, Decision, Method, Policy, Reason, Run, Via,
+    Call, Method, Policy, Run, Via,
     json::{Json, Kind, Strictness},
 };
 use tokio::sync::oneshot;
@@ -18,7 +18,6 @@ use super::{
 };
 use crate::{
     limits::MAX_NAME_BYTES,
-    log::note,
     mcp::{Fault, FaultKind, Field, Message, mirror, write},
 };
 
@@ -52,17 +51,20 @@ impl Session {
             .field(Field::RequestState)
             .or(message.field(Field::InputResponses).map(|_| Json::NULL));
         let resumes = says_it_resumes.filter(|_| without_own_answer.is_none());
-        let call = Call { method, server: &gate.identity.server, name: &name, arguments, resumes };
+        let call = Call {
+            method,
+            server: &gate.identity.server,
+            name: &name,
+            arguments,
+            resumes,
+            framing: Default::default(),
+        };
         let mut span = gate.call_span(&call, message, entry.arrival);
         self.check_against_definition(&call, entry, cleared).await?;
         let mut ruling = self.rule_on(&call, entry.request).await?;
 
         if let Ruling::Pending(decision, approval) = &ruling {
-            note!(
-                "`{}` waits for approval: ferrule approval approve {}",
-                approval.subject(),
-                approval.id
-            );
+            super::hold::announce(approval);
             let approvals = gate.authority.policy().approvals();
             if let Some(request) = entry.request.filter(|_| !entry.in_batch) {
                 if approvals.via == Via::Elicitation && without_own_answer.is_none() {
@@ -76,7 +78,7 @@ impl Session {
                     .await?;
                 ruling = match status {
                     Status::Pending => ruling,
-                    Status::Expired => gate.refuse(&call, expired(decision)),
+                    Status::Expired => gate.refuse(&call, decision.expired()),
                     Status::Rejected => self.rule_on(&call, entry.request).await?,
                     Status::Approved | Status::Used => {
                         // The tool may have changed during the wait.
@@ -106,7 +108,11 @@ impl Session {
     }
 
     /// Waits only if the call lacks budget that may yet be had, or needs approval.
-    async fn rule_on(&self, call: &Call<'_>, request: Option<&Request>) -> Result<Ruling, Stop> {
+    pub(super) async fn rule_on(
+        &self,
+        call: &Call<'_>,
+        request: Option<&Request>,
+    ) -> Result<Ruling, Stop> {
         let (gate, authority) = (&self.gate, &self.gate.authority);
         let is_short = |policy: &Policy, run: &mut Run, now| policy.outgrows_leases(call, run, now);
         if authority.lacks_budget(is_short) {
@@ -182,13 +188,6 @@ impl Session {
             done = Box::pin(work) => Ok(done),
         }
     }
-}
-
-fn expired(decision: &Decision) -> Box<Decision> {
-    decision.overruled(
-        Reason::ApprovalExpired,
-        "Nobody approved this call in time, so it has not run. Ask the user before you repeat it.",
-    )
 }
 
 /// The name that rules pick by, and the arguments or the URI.

@@ -54,3 +54,11 @@ impl Gate {
         });
     }
 }
+
+pub(super) fn announce(approval: &Approval) {
+    crate::log::note!(
+        "`{}` waits for approval: ferrule approval approve {}",
+        approval.subject(),
+        approval.id
+    );
+}

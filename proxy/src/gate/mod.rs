@@ -1,5 +1,6 @@
 //! The one gate that every message passes, whatever the transports on either side.
 
+mod actions;
 mod admit;
 mod attest;
 mod catalog;
@@ -23,6 +24,7 @@ use std::sync::{
     atomic::{AtomicBool, AtomicU64, Ordering},
 };
 
+pub(crate) use actions::{Actions, Trouble};
 pub(crate) use admit::{Admission, Arrival, Peers};
 pub(crate) use attest::Receivers;
 use catalog::Catalog;

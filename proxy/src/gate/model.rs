@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use ferrule_api::telemetry::Span;
+use ferrule_api::{records::CallRecord, telemetry::Span};
 use ferrule_engine::{Decision, Finding, ModelCall, ModelPermit, Policy, Turn, Usage};
 use http::HeaderMap;
 use serde::Serialize;
@@ -13,7 +13,6 @@ use super::{
     Cleared, Gate, Outcome,
     decide::{journal_unavailable, unavailable},
     observe,
-    record::CallRecord,
 };
 
 pub(crate) struct ModelTicket {
@@ -75,15 +74,21 @@ impl Gate {
         {
             about.insert("output_limit".into(), limit.into());
         }
-        let seq = self.record(&CallRecord {
-            identity: &self.identity.at(provider),
-            method: ferrule_api::MODEL_METHOD,
-            tool: &ferrule_engine::redact::text(call.model),
-            arguments: &to_raw_value(&about).unwrap_or_default(),
-            decision,
-            charged: permit.map(ModelPermit::reserved).unwrap_or_default(),
-            labels: &[],
-        });
+        let seq = self.record(
+            provider,
+            &CallRecord {
+                run: self.identity.run_id(),
+                agent: &self.identity.agent,
+                server: provider,
+                framing: Default::default(),
+                method: ferrule_api::MODEL_METHOD,
+                tool: ferrule_engine::redact::text(call.model),
+                arguments: to_raw_value(&about).unwrap_or_default(),
+                decision,
+                charged: permit.map(ModelPermit::reserved).unwrap_or_default(),
+                labels: &[],
+            },
+        );
         let permit = ruling?;
         let Some(seq) = seq else {
             let refusal = journal_unavailable(&permit.decision);

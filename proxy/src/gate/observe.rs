@@ -190,6 +190,17 @@ impl Gate {
         span
     }
 
+    pub(super) fn action_span(&self, tool: &str, headers: &HeaderMap) -> Span {
+        let mut span =
+            self.span(in_header(headers), || format!("execute_tool {}", redact::text(tool)));
+        span.describe(|it| {
+            _ = it
+                .text("gen_ai.operation.name", "execute_tool")
+                .text("gen_ai.tool.name", &redact::text(tool))
+        });
+        span
+    }
+
     pub(super) fn model_span(&self, provider: &str, model: &str, headers: &HeaderMap) -> Span {
         let mut span = self.span(in_header(headers), || format!("chat {}", redact::text(model)));
         span.describe(|it| {

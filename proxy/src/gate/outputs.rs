@@ -100,6 +100,7 @@ impl Gate {
             name: "",
             arguments: *arguments.as_ref().unwrap_or(&Json::NULL),
             resumes: None,
+            framing: Default::default(),
         };
         let ruling = match arguments {
             Ok(_) => self.decide(&call).unwrap_or_else(|asking| {

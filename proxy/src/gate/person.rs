@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{
     Gate, Outcome,
-    decide::{journal_unavailable, rejection, unavailable},
+    decide::{journal_unavailable, unavailable},
     record::OutcomeRecord,
 };
 
@@ -24,6 +24,7 @@ impl Gate {
             name: step,
             arguments,
             resumes: None,
+            framing: Default::default(),
         };
         let mut asking =
             Decision::asking(&ferrule_engine::redact::text(question), call.digest(), policy.hash());
@@ -39,7 +40,9 @@ impl Gate {
                             reason_code: Reason::Approved,
                             ..asking
                         },
-                        Status::Rejected => *rejection(&asking, &claimed.approval),
+                        Status::Rejected => {
+                            *asking.rejected(claimed.approval.resolution_note.as_deref())
+                        }
                         _ => asking,
                     }
                 }

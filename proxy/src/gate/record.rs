@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, OnceLock, atomic::Ordering};
 
-use ferrule_api::definitions::MAX_DEFINITION_BYTES;
-use ferrule_engine::{Call, Decision, Digest, Finding, Label, Permit, Reason, Usage, redact};
+use ferrule_api::{definitions::MAX_DEFINITION_BYTES, records::CallRecord};
+use ferrule_engine::{Call, Decision, Digest, Finding, Permit, Reason, Usage, redact};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -13,8 +13,6 @@ use crate::{
     log::note,
     mcp::{Fault, FaultKind},
 };
-
-const MAX_RECORDED_ARGUMENT_BYTES: usize = 4096;
 
 #[derive(Clone, Serialize)]
 pub(crate) struct Identity {
@@ -26,6 +24,10 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
+    pub(crate) fn run_id(&self) -> Option<&str> {
+        self.run.get().map(String::as_str)
+    }
+
     pub(crate) fn at(&self, server: &str) -> Self {
         Self { server: server.into(), ..self.clone() }
     }
@@ -64,20 +66,6 @@ impl From<&Fault> for Outcome {
             _ => Self::Unknown,
         }
     }
-}
-
-#[derive(Serialize)]
-pub(super) struct CallRecord<'a> {
-    #[serde(flatten)]
-    pub(super) identity: &'a Identity,
-    pub(super) method: &'a str,
-    pub(super) tool: &'a str,
-    pub(super) arguments: &'a RawValue,
-    pub(super) decision: &'a Decision,
-    #[serde(skip_serializing_if = "Usage::is_nothing")]
-    pub(super) charged: Usage,
-    #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    pub(super) labels: &'a [Label],
 }
 
 #[derive(Serialize)]
@@ -124,19 +112,11 @@ impl Gate {
         decision: &Decision,
         permit: Option<&Permit>,
     ) -> Option<u64> {
-        let (charged, labels) =
-            permit.map(|permit| (permit.charged(), permit.labels())).unwrap_or_default();
-        let arguments = &redact::arguments(call.arguments, MAX_RECORDED_ARGUMENT_BYTES);
-        let (method, tool) = (call.method.name(), &redact::text(call.name));
-        self.record(&CallRecord {
-            identity: &self.identity,
-            method,
-            tool,
-            arguments,
-            decision,
-            charged,
-            labels,
-        })
+        let identity = &self.identity;
+        self.record(
+            self.server(),
+            &CallRecord::of(identity.run_id(), &identity.agent, call, decision, permit),
+        )
     }
 
     /// A message that could not be read may have been a call, so its refusal is on record too.
@@ -149,15 +129,21 @@ impl Gate {
             self.authority.policy().hash(),
         );
         let identity = &self.identity;
-        self.record(&CallRecord {
-            identity,
-            method: "unreadable",
-            tool: "",
-            arguments: RawValue::NULL,
-            decision,
-            charged: Usage::default(),
-            labels: &[],
-        });
+        self.record(
+            self.server(),
+            &CallRecord {
+                run: identity.run_id(),
+                agent: &identity.agent,
+                server: &identity.server,
+                method: "unreadable",
+                tool: "".into(),
+                arguments: Default::default(),
+                framing: Default::default(),
+                decision,
+                charged: Usage::default(),
+                labels: &[],
+            },
+        );
     }
 
     pub(super) fn record_task_output(&self, findings: &[Finding], charged: Usage) {
@@ -200,8 +186,9 @@ impl Gate {
         );
     }
 
-    pub(super) fn record(&self, call: &CallRecord<'_>) -> Option<u64> {
-        observe::count_decision(&call.identity.server, call.decision);
+    /// `label` stands for the server in metrics, so it is never a caller's text.
+    pub(super) fn record(&self, label: &str, call: &CallRecord<'_>) -> Option<u64> {
+        observe::count_decision(label, call.decision);
         let seq = self.append("call", call);
         self.last_call.store(seq.unwrap_or(0), Ordering::Relaxed);
         seq

@@ -58,6 +58,7 @@ fn things_of(control: &Control) -> Value {
         "other_run_id": first("/v1/runs", "runs"),
         "step_id": "stp_named_by_a_worker",
         "approval_id": approval,
+    "action_id": make("/v1/actions", json!({"agent_id": "bot", "tool": "echo"})),
     "definition_id": first("/v1/definitions", "definitions"),
         "agent_id": first("/v1/registry/agents", "agents"),
         "key_id": first("/v1/api-keys", "api_keys"),
@@ -137,13 +138,27 @@ fn every_route_guards_its_key_role_and_tenant(db: Db) {
                     .any(|end| template.ends_with(end));
                 let is_for_it = match *role {
                     "viewer" => changes_nothing,
-                    "approver" => changes_nothing || template.starts_with("/v1/approvals"),
+                    "approver" => {
+                        changes_nothing
+                            || template.starts_with("/v1/approvals")
+                            || template.ends_with("/approval")
+                    }
                     "worker" => {
                         method == "get"
                             || ["runs", "workflow-runs", "jobs", "sidecars"]
                                 .contains(&template.split('/').nth(2).unwrap())
                     }
-                    "sidecar" => template.starts_with("/v1/sidecars"),
+                    "sidecar" => {
+                        !template.ends_with("/approval")
+                            && [
+                                "/v1/sidecars",
+                                "/v1/actions",
+                                "/v1/gate",
+                                "/v1/runs/{run_id}/check-tool",
+                            ]
+                            .iter()
+                            .any(|start| template.starts_with(start))
+                    }
                     _ => true,
                 };
                 assert!(is_for_it, "{line} is open to {role}");

@@ -214,6 +214,15 @@ pub(crate) struct Api {
 }
 
 impl Api {
+    pub(crate) fn of_proxy(address: SocketAddr) -> Self {
+        Self {
+            address,
+            head: Head::default()
+                .plus("host", "localhost")
+                .plus("content-type", "application/json"),
+        }
+    }
+
     pub(crate) fn with(self, name: &str, value: &str) -> Self {
         Self { head: self.head.with(name, value), ..self }
     }

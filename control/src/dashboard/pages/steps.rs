@@ -87,8 +87,11 @@ fn step(step: &Step) -> Html {
         (status, _) => status,
     };
     let kind = if step.step_type == "llm" { "model" } else { &step.step_type };
-    let name =
-        html![ui::code(&step.tool_name), (kind != "tool").then(|| ui::muted(format!(" {kind}")))];
+    let name = html![
+        ui::code(&step.tool_name),
+        step.operation.as_ref().map(|operation| html![" ", ui::code(operation)]),
+        (kind != "tool").then(|| ui::muted(format!(" {kind}")))
+    ];
     let gist = match (&step.output, step.step_type.as_str()) {
         _ if state == "refused" => ui::span("clamped", ui::prose(&decision.message)),
         (Some(output), "llm") => ui::preview(output.get()),
@@ -147,6 +150,7 @@ fn trace(step: &Step, decision: &Decision) -> Html {
                     .collect(),
             ),
         ),
+        ("Context", step.context.as_ref().map(|context| ui::code(context.get())).into()),
         ("Findings", lines(decision.findings.iter().map(finding).collect())),
         ("Approval", decision.approval_id.as_ref().map(|id| ui::link_to("/approvals", id)).into()),
         ("Outcome", step.outcome.as_deref().map(ui::words).into()),

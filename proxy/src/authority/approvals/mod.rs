@@ -7,8 +7,8 @@ use std::{
     time::Duration,
 };
 
-use ferrule_api::approvals::{Approval, MAX_ARGUMENT_BYTES, MAX_PENDING, Status, Verdict};
-use ferrule_engine::{Decision, Digest, Method, json::Json, redact};
+use ferrule_api::approvals::{Approval, MAX_PENDING, Status, Verdict, check_size};
+use ferrule_engine::{Call, Decision, Digest, redact};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::value::RawValue;
 
@@ -23,22 +23,14 @@ pub struct Inbox(Folder);
 /// A call that needs approval.
 pub(crate) struct Petition<'a> {
     pub(crate) identity: &'a crate::gate::Identity,
-    pub(crate) method: Method,
-    pub(crate) tool: &'a str,
-    pub(crate) arguments: Json<'a>,
+    pub(crate) call: &'a Call<'a>,
     pub(crate) decision: &'a Decision,
     pub(crate) lasts: Duration,
 }
 
 impl Petition<'_> {
     pub(super) fn check(&self) -> Result<(), Error> {
-        match self.arguments.text().len() > MAX_ARGUMENT_BYTES {
-            true => Err(Error::Refused(format!(
-                "a person cannot be asked to read over {} MiB of arguments",
-                MAX_ARGUMENT_BYTES >> 20
-            ))),
-            false => Ok(()),
-        }
+        check_size(self.call).map_err(Error::Refused)
     }
 }
 
@@ -144,11 +136,11 @@ impl Inbox {
             status: Status::Pending,
             agent: identity.agent.clone(),
             run_id: identity.run.get().cloned().unwrap_or_default(),
-            server: identity.server.clone(),
-            method: petition.method,
-            tool: redact::text(petition.tool).into_owned(),
+            server: petition.call.server.into(),
+            method: petition.call.method,
+            tool: redact::text(petition.call.name).into_owned(),
             request_hash: petition.decision.request_hash,
-            reason: petition.decision.reasons_for_approval(),
+            reason: petition.decision.reasons_for_approval(&petition.call.framing),
             created_at: now,
             expires_at: now.saturating_add(petition.lasts).unwrap_or(now),
             arguments: None,
@@ -159,7 +151,7 @@ impl Inbox {
         super::sealed::write(
             &self.0,
             &self.sealed_path(&approval),
-            redact::for_approval(petition.arguments).get().as_bytes(),
+            redact::for_approval(petition.call.arguments).get().as_bytes(),
         )?;
         store::write(&self.path(&approval), &approval).map(|()| approval)
     }

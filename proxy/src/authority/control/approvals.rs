@@ -6,7 +6,7 @@ use ferrule_api::{
     approvals::{Approval, Claim, GiveBack, Status},
     id,
 };
-use ferrule_engine::{Digest, redact};
+use ferrule_engine::Digest;
 use parking_lot::Mutex;
 use tokio::{
     sync::oneshot,
@@ -35,16 +35,8 @@ impl Control {
     ) -> Result<Claimed, Error> {
         let (link, request_hash) = (self.link.clone(), petition.decision.request_hash);
         let earlier = link.unanswered_claims.lock().remove(&request_hash);
-        let claim = Claim {
-            claim_id: earlier.map_or_else(|| id::new("clm"), Ok)?,
-            server: petition.identity.server.clone(),
-            method: petition.method,
-            tool: redact::text(petition.tool).into_owned(),
-            request_hash,
-            reason: petition.decision.reasons_for_approval(),
-            arguments: redact::for_approval(petition.arguments),
-            expires_in_ms: petition.lasts.as_millis().try_into().unwrap_or(u32::MAX),
-        };
+        let claim_id = earlier.map_or_else(|| id::new("clm"), Ok)?;
+        let claim = Claim::of(claim_id, petition.call, petition.decision, petition.lasts);
         let (answer, answered) = oneshot::channel();
         self.runtime.spawn(async move {
             if let Err(Ok(unwanted)) = answer.send(link.claim(claim).await) {

@@ -1,6 +1,7 @@
 //! Serving Streamable HTTP.
 
 mod access;
+mod actions;
 mod endpoint;
 mod hub;
 mod models;
@@ -22,12 +23,12 @@ use respond::Body;
 use tokio::{net::TcpListener, sync::Semaphore};
 
 use super::{
-    Target,
-    upstream::{JSON, has_type},
+    Received, Target,
+    upstream::{JSON, has_type, read_body},
     wire::TICK,
 };
 use crate::{
-    gate::Gate,
+    gate::{Actions, Gate},
     log::note,
     mcp::{Fault, Id},
     model::Models,
@@ -43,6 +44,7 @@ struct Listener {
     gate: Arc<Gate>,
     access: Access,
     models: Arc<Models>,
+    actions: Actions,
     /// By what follows `/mcp/` in the path. A server that cannot be started has the reason.
     endpoints: HashMap<String, Result<Arc<Endpoint>, String>>,
 }
@@ -65,11 +67,14 @@ pub(crate) async fn serve(
         }
     }
     endpoints.extend(target.map(|target| (String::new(), Ok(Endpoint::new(gate.clone(), target)))));
-    let listener = Arc::new(Listener { gate, access, models: Arc::new(models), endpoints });
+    let actions = Actions::beside(&gate);
+    let listener =
+        Arc::new(Listener { gate, access, actions, models: Arc::new(models), endpoints });
     let tidy = async {
         loop {
             tokio::time::sleep(TICK).await;
             listener.endpoints.values().flatten().for_each(|endpoint| endpoint.tidy());
+            listener.actions.tidy(false);
         }
     };
     tokio::select! {
@@ -77,6 +82,7 @@ pub(crate) async fn serve(
         () = tidy => {}
         () = shutdown => {}
     }
+    listener.actions.tidy(true);
     join_all(
         listener
             .endpoints
@@ -141,7 +147,7 @@ impl Listener {
             _ => {
                 return respond::refusal(
                     StatusCode::NOT_FOUND,
-                    "a server is served at /mcp, one of several at /mcp/NAME, and the model APIs under /v1",
+                    "a server is served at /mcp, one of several at /mcp/NAME, and actions and the model APIs under /v1",
                 );
             }
         }
@@ -151,6 +157,9 @@ impl Listener {
             (None, Some(Ok(endpoint))) => endpoint.handle(request).await,
             (None, Some(Err(why))) => {
                 respond::json(StatusCode::BAD_GATEWAY, Fault::unreachable(why).response(&Id::Null))
+            }
+            (None, None) if actions::is_about_them(request.uri().path()) => {
+                self.handle_action(request).await
             }
             (None, None) => self.handle_model(request).await,
         };
@@ -164,6 +173,28 @@ impl Listener {
             .filter(|rest| rest.is_empty() || rest.starts_with('/'))?
             .trim_matches('/');
         self.endpoints.get(&*percent_encoding::percent_decode_str(name).decode_utf8_lossy())
+    }
+}
+
+/// The body of a request that is not MCP's.
+async fn read_json(
+    headers: &HeaderMap,
+    body: Incoming,
+    limit: usize,
+) -> Result<bytes::Bytes, (StatusCode, String)> {
+    match tokio::time::timeout(BODY_WAIT, read_body(body, limit)).await {
+        Ok(Ok(Received::Frame(body))) if body.is_empty() || is_plain_json(headers) => Ok(body),
+        Ok(Ok(Received::Frame(_))) => Err((
+            StatusCode::UNSUPPORTED_MEDIA_TYPE,
+            "Send application/json in UTF-8, not compressed.".into(),
+        )),
+        Ok(Ok(Received::Oversize(_))) => {
+            Err((StatusCode::PAYLOAD_TOO_LARGE, Fault::too_large("This request", limit).message))
+        }
+        Ok(Err(_)) | Err(_) => Err((
+            StatusCode::BAD_REQUEST,
+            format!("The request's body broke off, or took over {BODY_WAIT:?}."),
+        )),
     }
 }
 

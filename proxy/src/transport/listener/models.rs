@@ -2,20 +2,15 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use serde_json::json;
-use tokio::time::timeout;
 
 use super::{
-    BODY_WAIT, Listener, is_plain_json,
+    Listener, read_json,
     respond::{self, Body, Responder},
 };
-use crate::{
-    mcp::Fault,
-    model::{Answer, Api, Asking, Refusal},
-    transport::{Received, upstream::read_body},
-};
+use crate::model::{Answer, Api, Asking, Refusal};
 
 const COUNT_TOKENS: &str = "/messages/count_tokens";
 
@@ -46,7 +41,9 @@ impl Listener {
                 ));
             }
         };
-        let body = self.read_model_request(&head.headers, body).await?;
+        let body = read_json(&head.headers, body, self.gate.limits.max_message_size)
+            .await
+            .map_err(|(status, why)| Refusal::new(status, why))?;
         let asking = Asking {
             models: &self.models,
             gate: &self.gate,
@@ -72,29 +69,6 @@ impl Listener {
         responder.begin_stream();
         tokio::spawn(pass_events(answer, responder));
         Ok(response.await.unwrap_or_else(|_| respond::empty(StatusCode::BAD_GATEWAY)))
-    }
-
-    async fn read_model_request(
-        &self,
-        headers: &HeaderMap,
-        body: Incoming,
-    ) -> Result<bytes::Bytes, Refusal> {
-        let limit = self.gate.limits.max_message_size;
-        match timeout(BODY_WAIT, read_body(body, limit)).await {
-            Ok(Ok(Received::Frame(body))) if is_plain_json(headers) => Ok(body),
-            Ok(Ok(Received::Frame(_))) => Err(Refusal::new(
-                StatusCode::UNSUPPORTED_MEDIA_TYPE,
-                "Send application/json in UTF-8, not compressed.",
-            )),
-            Ok(Ok(Received::Oversize(_))) => Err(Refusal::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                Fault::too_large("This request", limit).message,
-            )),
-            Ok(Err(_)) | Err(_) => Err(Refusal::new(
-                StatusCode::BAD_REQUEST,
-                format!("The request's body broke off, or took over {BODY_WAIT:?}."),
-            )),
-        }
     }
 
     /// With the fields that either provider's clients expect.
