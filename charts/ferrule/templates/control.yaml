@@ -43,8 +43,8 @@ spec:
             - --plain-sidecar
             {{- end }}
           ports:
-            - {name: http, containerPort: 8080}
-            - {name: https, containerPort: 8443}
+            - {name: http, containerPort: 8080, protocol: TCP}
+            - {name: https, containerPort: 8443, protocol: TCP}
           volumeMounts:
             - {name: data, mountPath: /var/lib/ferrule}
             - {name: scratch, mountPath: /tmp}
@@ -77,8 +77,8 @@ metadata: {{- include "ferrule.metadata" $control | nindent 2 }}
 spec:
   selector: {{- include "ferrule.selector" $control | nindent 4 }}
   ports:
-    - {name: http, port: 8080, targetPort: http}
-    - {name: https, port: 8443, targetPort: https}
+    - {name: http, port: 8080, targetPort: http, protocol: TCP}
+    - {name: https, port: 8443, targetPort: https, protocol: TCP}
 {{- if not (or $isShared .Values.persistence.existingClaim) }}
 ---
 apiVersion: v1

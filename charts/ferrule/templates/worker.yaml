@@ -32,7 +32,7 @@ spec:
             - --concurrency={{ .Values.worker.concurrency }}
             - --status-listen=0.0.0.0:8080
           ports:
-            - {name: http, containerPort: 8080}
+            - {name: http, containerPort: 8080, protocol: TCP}
           volumeMounts:
             - {name: data, mountPath: /var/lib/ferrule}
             - {name: scratch, mountPath: /tmp}
