@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use ferrule_api::registry::{Agents, Draft, Entry, Kind, Policies, Version, Workflows};
-use ferrule_engine::{Policy, workflow::Workflow};
+use ferrule_engine::{Policy, document::Document, workflow::Workflow};
 use ferrule_proxy::authority::policy_file;
 use http::StatusCode;
 use serde_json::{Map, Value, json};
@@ -95,6 +95,18 @@ impl File {
         Ok(Self { sort, name: name.unwrap_or_else(stem), source: document.text().into() })
     }
 
+    /// For the control inside a command, where the file that is named is the one that runs: its
+    /// `promotion` would hold its next version back.
+    pub(crate) fn read_for_here(path: &Path) -> Outcome<Self> {
+        let mut file = Self::read(path)?;
+        let mut keys: Map<String, Value> =
+            Document::decode(file.source.as_bytes()).parse().unwrap_or_default();
+        if keys.remove("promotion").is_some() {
+            file.source = ferrule_engine::text::visible(&json!(keys).to_string()).into();
+        }
+        Ok(file)
+    }
+
     pub(crate) fn agent_name(&self) -> Option<&str> {
         (self.sort == Sort::Agent).then_some(&self.name)
     }
@@ -122,10 +134,29 @@ fn apply<K: Kind>(
             let latest = found?;
             let draft = Draft { expected_version: Some(latest.version), ..draft };
             let Version { version, .. } = remote.post(&format!("{path}/versions"), &draft)?;
-            (latest.id, version, if version == latest.version { "unchanged" } else { "updated" })
+            let waits = remote.get::<Entry>(&path)?.challenger_id.is_some();
+            (
+                latest.id,
+                version,
+                if waits {
+                    "challenger"
+                } else if version == latest.version {
+                    "unchanged"
+                } else {
+                    "updated"
+                },
+            )
         }
     };
     let result =
         json!({"kind": K::NAME, "id": id, "name": name, "version": version, "change": change});
-    report(&result, &format!("{} {name} {change} (version {version})", K::NAME))
+    match change {
+        "challenger" => report(
+            &result,
+            &format!(
+                "agent {name} has a challenger (version {version}); it goes live after its evals and `ferrule agent promote`"
+            ),
+        ),
+        _ => report(&result, &format!("{} {name} {change} (version {version})", K::NAME)),
+    }
 }

@@ -8,10 +8,13 @@ mod clients;
 mod dashboard;
 mod demo;
 mod doctor;
+mod eval;
 mod inject;
 mod input;
 mod install;
+mod junit;
 mod key;
+mod local;
 mod login;
 mod output;
 mod policy;
@@ -87,7 +90,7 @@ enum Command {
     /// Manage control's keys
     #[command(after_help = "Example:\n  ferrule key create --role approver")]
     Key(Connected<key::Command>),
-    /// See, pause and resume control's agents
+    /// See, pause, resume and promote control's agents
     #[command(after_help = "Example:\n  ferrule agent list")]
     Agent(Connected<agent::Command>),
     /// Start, watch, resume and replay runs
@@ -96,6 +99,9 @@ enum Command {
     /// See control's workflows and how their runs have gone
     #[command(after_help = "Example:\n  ferrule workflow list")]
     Workflow(Connected<workflow::Command>),
+    /// Run an agent over a suite of tasks, and compare and report the results
+    #[command(after_help = "Example:\n  ferrule eval run --suite smoke --mock")]
+    Eval(Connected<eval::Command>),
     Worker(Box<ferrule_worker::WorkerArgs>),
     /// MCP servers for work on a repository: its files, git and its tests
     #[command(subcommand, after_help = "Example:\n  ferrule toolbox git --workspace .")]
@@ -140,7 +146,8 @@ fn run(command: Command) -> Result<ExitCode, Box<dyn Error>> {
         Command::Inject(args) => inject::run(&args).map(done),
         Command::Apply(args) => apply::run(args).map(done),
         Command::Key(it) => key::run(&it.connection.open()?, it.command).map(done),
-        Command::Agent(it) => agent::run(&it.connection.open()?, it.command).map(done),
+        Command::Agent(it) => agent::run(&it.connection.open()?, it.command),
+        Command::Eval(it) => eval::run(&it.connection, it.command),
         Command::Run(it) => run::run(&it.connection, it.command),
         Command::Workflow(it) => workflow::run(&it.connection.open()?, it.command).map(done),
         Command::Worker(args) => Ok(ferrule_worker::run(*args)),

@@ -40,6 +40,13 @@ pub(crate) fn progress(of_what: &str) -> ProgressBar {
     spinner("{spinner} {human_pos} {msg} ({elapsed})", of_what)
 }
 
+pub(crate) fn bar(of_what: &str, count: u64) -> ProgressBar {
+    let bar =
+        spinner("{spinner} {bar:30} {pos}/{len} {msg} ({elapsed}, about {eta} left)", of_what);
+    bar.set_length(count);
+    bar
+}
+
 pub(crate) fn waiting(for_what: &str) -> ProgressBar {
     spinner("{spinner} {msg} ({elapsed})", for_what)
 }

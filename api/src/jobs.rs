@@ -154,6 +154,8 @@ pub enum Release {
     Completed {
         output: Value,
         note: Option<String>,
+        #[serde(default)]
+        grounding: ferrule_engine::grounding::Grounding,
     },
     Failed {
         error: String,

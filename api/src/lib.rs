@@ -8,6 +8,7 @@ pub mod audit;
 mod client;
 mod credential;
 pub mod definitions;
+pub mod evals;
 mod files;
 pub mod home;
 pub mod http;
@@ -24,6 +25,7 @@ pub mod seal;
 pub mod security;
 pub mod sidecar;
 
+pub mod signals;
 pub mod signing;
 pub mod telemetry;
 pub mod tenants;

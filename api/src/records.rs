@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use ferrule_engine::{Call, Decision, Label, Permit, Usage, redact};
+use ferrule_engine::{Call, Decision, Label, Permit, SpanRole, Usage, redact};
 use serde::Serialize;
 
 use crate::Raw;
@@ -20,6 +20,8 @@ pub struct CallRecord<'a> {
     pub arguments: Raw,
     #[serde(flatten)]
     pub framing: RecordedFraming<'a>,
+    #[serde(skip_serializing_if = "SpanRole::is_primary")]
+    pub span_role: SpanRole,
     pub decision: &'a Decision,
     #[serde(skip_serializing_if = "Usage::is_nothing")]
     pub charged: Usage,
@@ -66,6 +68,7 @@ impl<'a> CallRecord<'a> {
                     .then(|| redact::arguments(framing.context, MAX_RECORDED_ARGUMENT_BYTES)),
                 profile: framing.profile.map(redact::text),
             },
+            span_role: SpanRole::Primary,
             decision,
             charged,
             labels,

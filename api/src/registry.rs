@@ -54,6 +54,8 @@ pub struct Entry {
     pub source: Option<String>,
     /// For an agent: whether all its calls are refused.
     pub paused: Option<bool>,
+    /// For an agent: a newer version that waits for promotion. The other fields are the champion's.
+    pub challenger_id: Option<String>,
     /// For an agent: the generation of its bundle, which proxies report.
     pub generation: Option<u64>,
     /// These four are as its `stats` has them.

@@ -32,6 +32,18 @@ pub struct NewRun {
     pub config: RunConfig,
     /// The run whose budget this one draws on, and whose labels it inherits.
     pub parent_run_id: Option<String>,
+    /// Makes it a run of an eval. Only an operator may.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub eval: Option<EvalRun>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct EvalRun {
+    /// The champion's or the challenger's.
+    pub agent_version_id: String,
+    /// Only a worker that names the run takes it, or its children.
+    pub reserved: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -108,6 +120,9 @@ pub struct Run {
     pub parent_run_id: Option<String>,
     /// Whether it is the run that the agent's proxies share.
     pub standing: bool,
+    /// Whether it, or an ancestor, is a run of an eval.
+    #[serde(default)]
+    pub eval: bool,
     pub status: RunStatus,
     pub status_reason: Option<String>,
     pub input: Option<Raw>,

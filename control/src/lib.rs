@@ -12,6 +12,7 @@ mod bus;
 mod dashboard;
 mod definitions;
 mod error;
+mod evals;
 pub mod inject;
 mod jobs;
 mod logs;

@@ -9,6 +9,7 @@ mod decision;
 pub mod detect;
 mod digest;
 pub mod document;
+pub mod grounding;
 pub mod history;
 pub mod json;
 mod policy;
@@ -30,7 +31,8 @@ pub use decide::{
 pub use decision::{Decision, Effect, Level, Method, Reason};
 pub use digest::Digest;
 pub use policy::{
-    AgentSettings, Approvals, DELEGATE, Label, Limit, OWN_SERVER, Policy, Provider, Scope, Via,
+    AgentSettings, Approvals, Bounded, DELEGATE, DESCRIPTIVE_KEYS, Label, Limit, OWN_SERVER,
+    Policy, PromotionGate, Provider, Scope, SpanRole, Thresholds, Via,
 };
 pub use prices::{Price, Prices, Tokens};
 pub use run::{

@@ -1,7 +1,7 @@
 //! `ferrule policy`: work on a policy without running a server.
 
 mod check;
-mod junit;
+
 mod learn;
 mod replay;
 mod simulate;

@@ -18,7 +18,7 @@ use ferrule_proxy::{Home, Servers, authority::policy_file};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
-use super::junit::{self, Case, Suite};
+use crate::junit::{self, Case, Suite};
 use crate::{
     input,
     output::{self, word},
@@ -86,8 +86,11 @@ pub(super) fn run(args: &Args) -> Outcome<ExitCode> {
     {
         let (policy, name) = (policy_file::load(path)?, path.display().to_string());
         let (mut cases, unreached) = run_cases(path, &policy, args.cases.as_deref())?;
-        let (count, failed) =
-            (cases.len(), |name: String, why: &str| Case { name, failure: Some(why.into()) });
+        let (count, failed) = (cases.len(), |name: String, why: &str| Case {
+            name,
+            failure: Some(why.into()),
+            is_error: false,
+        });
         cases.extend((count == 0).then(|| {
             failed(
                 "cases".into(),
@@ -165,7 +168,7 @@ fn run_cases(
                 "{place} ({})",
                 redact::text(expected.name.as_deref().unwrap_or(&call.tool))
             );
-            cases.push(Case { name, failure: expected.failure(&decision) });
+            cases.push(Case { name, failure: expected.failure(&decision), is_error: false });
             Ok(())
         };
         if !file.extension().is_some_and(|extension| {

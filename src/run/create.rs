@@ -124,6 +124,7 @@ pub(super) fn start(remote: &Remote, args: &Args) -> Outcome<Run> {
                 input,
                 config,
                 parent_run_id: args.parent.clone(),
+                eval: None,
             },
         )?,
     })

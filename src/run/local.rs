@@ -1,32 +1,24 @@
 //! `ferrule run create --local`: a control and a worker for the length of one run.
 
-use std::{
-    fs,
-    io::{self, Write},
-    path::{Path, PathBuf},
-    process::ExitCode,
-    sync::mpsc,
-    thread,
-    time::Duration,
-};
+use std::{io, path::PathBuf, process::ExitCode, sync::mpsc, thread, time::Duration};
 
 use ferrule_api::{
-    Client, Home,
-    access::{Key, NewKey, Role},
+    Client,
     approvals::{Approval, ApprovalFilter, Verdict},
     audit::{AuditEntry, AuditFilter},
-    os::private_file,
     runs::Run,
 };
-use ferrule_control::Embedded;
 use tokio::sync::oneshot;
 
 use super::{RUNS, create, follow};
 use crate::{
-    apply, approval, output,
+    apply, approval,
+    local::{LocalControl, WorkerKey},
+    output,
     remote::{Outcome, Remote, path_of},
 };
 
+const MAIN_THREADS_STACK: usize = 8 << 20;
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// Of all that the audit has, what a person who watches wants to see.
 const SHOWN: [&str; 6] = [
@@ -44,7 +36,7 @@ pub(super) fn run(mut args: create::Args) -> Outcome<ExitCode> {
     }
     let paths =
         args.agent.iter().chain(&args.workflow).map(PathBuf::from).chain(args.files.clone());
-    let files = paths.map(|path| apply::File::read(&path)).collect::<Outcome<Vec<_>>>()?;
+    let files = paths.map(|path| apply::File::read_for_here(&path)).collect::<Outcome<Vec<_>>>()?;
     args.agent = Some(
         files
             .first()
@@ -54,32 +46,14 @@ pub(super) fn run(mut args: create::Args) -> Outcome<ExitCode> {
     );
     args.workflow = args.workflow.and(files.get(1).map(|workflow| workflow.name.clone()));
 
-    // Apart from `ferrule control serve`'s database, whose agents these must not replace.
-    let home = Home::at(Home::locate()?.folder("local")?);
-    let key_file = home.path().join("admin.key");
-    let admin_key = key_in(&key_file)?;
-    let control = Embedded::start(&home, &admin_key)?;
-    let remote = Remote::new(Client::with_key(&control.url, &admin_key)?)?;
-    apply::all(&remote, files, None, |_, _| Ok(()))?;
-    let run = create::start(&remote, &args)?;
-    let key: Key = remote.post(
-        "/v1/api-keys",
-        &NewKey {
-            role: Role::Worker,
-            name: Some(run.id.clone()),
-            agent: None,
-            may_start_runs: false,
-            expires_at: None,
-        },
-    )?;
-
-    let (work, client, only_run) = (
-        args.work,
-        Client::with_key(&control.url, key.key.as_deref().unwrap_or_default())?,
-        run.id.clone(),
-    );
+    let LocalControl { remote, control, key_file } = &LocalControl::start()?;
+    apply::all(remote, files, None, |_, _| Ok(()))?;
+    let run = create::start(remote, &args)?;
+    let key = WorkerKey::new(remote, &run.id)?;
+    let (work, client, only_run) =
+        (args.work, Client::with_key(&control.url, &key.secret)?, run.id.clone());
     let ((stop, stopped), (interrupt, interrupted)) = (oneshot::channel::<()>(), mpsc::channel());
-    let worker = thread::spawn(move || {
+    let worker = thread::Builder::new().stack_size(MAIN_THREADS_STACK).spawn(move || {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
@@ -90,36 +64,21 @@ pub(super) fn run(mut args: create::Args) -> Outcome<ExitCode> {
             ferrule_worker::work(work, client, None, Some(only_run), async { _ = stopped.await })
                 .await
         })
-    });
+    })?;
     let elsewhere = format!(
         "CONTROL_PLANE_URL={} ferrule approval --key-file {}",
         control.url,
         key_file.display()
     );
     let watched =
-        watch(&remote, &run, &elsewhere, || worker.is_finished() || interrupted.try_recv().is_ok());
+        watch(remote, &run, &elsewhere, || worker.is_finished() || interrupted.try_recv().is_ok());
     // Whatever stopped the watch, a later command's worker must not find the run.
     let _ = remote.post::<Run>(&format!("{}/cancel", path_of(RUNS, &run.id)), &());
     drop(stop);
     let worked = worker.join().map_err(|_| "the worker failed")?;
-    remote.post::<Key>(&format!("/v1/api-keys/{}/revoke", key.id), &())?;
+
     watched.and(worked.map_err(Into::into))?;
     follow::print_end(&remote.get(&path_of(RUNS, &run.id))?, &args.settings.format)
-}
-
-fn key_in(path: &Path) -> Outcome<String> {
-    if !path.exists() {
-        let draft = path.with_extension(ferrule_api::id::new("new")?);
-        writeln!(
-            private_file().create_new(true).open(&draft)?,
-            "ferrule_{}",
-            ferrule_engine::Digest(ferrule_api::id::random()?)
-        )?;
-        // A link does not replace the key of a command that started at the same moment.
-        let _ = fs::hard_link(&draft, path);
-        fs::remove_file(draft)?;
-    }
-    Ok(ferrule_api::text_in(path)?)
 }
 
 /// Shows what the run and its children do, and puts their requests for approval to the person here.

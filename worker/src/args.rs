@@ -20,6 +20,9 @@ pub struct WorkerArgs {
     /// A key with the role `worker` [default: $FERRULE_API_KEY]
     #[arg(long, value_name = "FILE")]
     pub(crate) key_file: Option<PathBuf>,
+    /// Drive only this run and its descendants, and exit when it has ended
+    #[arg(long, value_name = "ID")]
+    pub(crate) only_run: Option<String>,
     #[command(flatten)]
     pub(crate) work: WorkArgs,
 }

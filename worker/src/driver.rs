@@ -1,13 +1,16 @@
 //! What the steps of one run share.
 
-use std::{cell::Cell, time::Duration};
+use std::{
+    cell::{Cell, RefCell},
+    time::Duration,
+};
 
 use ferrule_api::{
     Error,
     jobs::{Hold, Leased},
 };
-use ferrule_engine::AgentSettings;
-use ferrule_proxy::driven::GatedRun;
+use ferrule_engine::{AgentSettings, SpanRole, grounding::Evidence};
+use ferrule_proxy::driven::{GatedRun, current_role, in_role};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
 
@@ -26,6 +29,7 @@ pub(crate) struct Driver<'a> {
     pub(crate) resumes: u64,
     /// What a reader of the run's output should know.
     pub(crate) note: Cell<Option<String>>,
+    pub(crate) evidence: RefCell<Evidence>,
 }
 
 /// Every such request can be repeated.
@@ -45,6 +49,13 @@ pub(crate) async fn ask_control<T: DeserializeOwned>(
             answer => return answer,
         }
     }
+}
+
+pub(crate) fn as_retry_if<T>(
+    is_retry: bool,
+    work: impl Future<Output = T>,
+) -> impl Future<Output = T> {
+    in_role(if is_retry { SpanRole::Retry } else { current_role() }, work)
 }
 
 /// Doubling from `first`, and up to a quarter more by chance, so that runs do not retry in step.

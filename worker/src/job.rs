@@ -6,14 +6,17 @@ use ferrule_api::{
     telemetry::Span,
 };
 use ferrule_engine::{document::Document, workflow::Workflow};
-use ferrule_proxy::{driven::Interruption, log};
+use ferrule_proxy::{
+    driven::{Interruption, in_role},
+    log,
+};
 use serde_json::Value;
 use tokio::sync::oneshot;
 
 use crate::{
     agent_loop::{Task, prompt_from},
     driver::{Driver, ask_control},
-    observe::{note_release, run_span},
+    observe::{note_release, note_signals, run_span},
     record::Record,
     start::Worker,
     stop::Stop,
@@ -33,6 +36,9 @@ pub(crate) async fn carry_out(worker: &Worker, hold: &Hold, cut_short: oneshot::
         released.as_ref().err().map(|error| error.clone().into())
     {
         released = ask_control(worker, hold, &path, &too_much).await;
+    }
+    if released.as_ref().is_ok_and(|run| run.completed_at.is_some()) {
+        note_signals(worker, hold, &mut span).await;
     }
     match (released, release) {
         (Ok(_), Release::HandedBack { error: Some(why) }) => {
@@ -76,10 +82,16 @@ async fn drive(
         settings: brief.settings,
         resumes: brief.resumes,
         note: Default::default(),
+        evidence: Default::default(),
+    };
+    let work = in_role(driver.settings.span_role, driver.run(brief.workflow, &brief.input));
+    let completed = |output| {
+        let grounding = driver.evidence.borrow().ground(&output);
+        Stop::Release(Release::Completed { output, note: driver.note.take(), grounding })
     };
     let stop = tokio::select! {
         biased;
-        ended = Box::pin(driver.run(brief.workflow, &brief.input)) => ended.map_or_else(|stop| stop, |output| Stop::Release(Release::Completed { output, note: driver.note.take() })),
+        ended = Box::pin(work) => ended.map_or_else(|stop| stop, completed),
         _ = cut_short => if worker.is_stopping.get() { Stop::hand_back(None) } else { Stop::Lost },
         interruption = gate.interruption() => match interruption {
             Interruption::Ended => Stop::Lost,

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use ferrule_api::{jobs::Release, runs::StepOutcome};
-use ferrule_engine::{Digest, Usage};
-use ferrule_proxy::driven::{Answered, ListedTool, ModelFailure, Reply};
+use ferrule_engine::{Digest, SpanRole, Usage};
+use ferrule_proxy::driven::{Answered, ListedTool, ModelFailure, Reply, current_role, in_role};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -12,7 +12,7 @@ use crate::{
     agent_loop::as_value,
     conversation::{Conversation, Tool},
     delegation,
-    driver::{Driver, backoff},
+    driver::{Driver, as_retry_if, backoff},
     record::{Done, Step, StepResult, digest_of, shown},
     stop::{FailureKind, Stop},
 };
@@ -71,7 +71,8 @@ impl Driver<'_> {
             for model in [first].into_iter().chain(
                 self.settings.fallback_model.as_deref().filter(|fallback| *fallback != first),
             ) {
-                match self.try_model(conversation, model, has_tools).await? {
+                let role = if model == first { current_role() } else { SpanRole::Escalation };
+                match in_role(role, self.try_model(conversation, model, has_tools)).await? {
                     Ok(done) => return Ok(done),
                     Err(error) => errors.push(format!("{model}: {error}")),
                 }
@@ -110,26 +111,27 @@ impl Driver<'_> {
                 with_thinking,
             );
             drop(tools);
-            let (message, named_wait) = match self.gate.ask_model(provider, request).await {
-                Ok(Answered { reply, was_limited: true, .. }) if reply.is_cut_off => {
-                    return Err(Stop::Release(Release::BudgetKilled {
-                        error: "The budget ran out in the middle of the model's answer.".into(),
-                    }));
-                }
-                Ok(Answered { step_id, reply, usage, .. }) => {
-                    return Ok(Ok((Some(step_id), Answer { reply, usage })));
-                }
-                Err(ModelFailure::Refused(refused)) => {
-                    return Err(Stop::failed(
-                        FailureKind::Barred,
-                        Stop::if_about_the_run(refused)?.message,
-                    ));
-                }
-                // Thinking is bound to its model, prompt and tools, any of which may have changed since.
-                Err(ModelFailure::Lasting(_)) if std::mem::take(&mut with_thinking) => continue,
-                Err(ModelFailure::Lasting(message)) => return Ok(Err(message)),
-                Err(ModelFailure::Passing { message, wait }) => (message, wait),
-            };
+            let (message, named_wait) =
+                match as_retry_if(retries > 0, self.gate.ask_model(provider, request)).await {
+                    Ok(Answered { reply, was_limited: true, .. }) if reply.is_cut_off => {
+                        return Err(Stop::Release(Release::BudgetKilled {
+                            error: "The budget ran out in the middle of the model's answer.".into(),
+                        }));
+                    }
+                    Ok(Answered { step_id, reply, usage, .. }) => {
+                        return Ok(Ok((Some(step_id), Answer { reply, usage })));
+                    }
+                    Err(ModelFailure::Refused(refused)) => {
+                        return Err(Stop::failed(
+                            FailureKind::Barred,
+                            Stop::if_about_the_run(refused)?.message,
+                        ));
+                    }
+                    // Thinking is bound to its model, prompt and tools, any of which may have changed since.
+                    Err(ModelFailure::Lasting(_)) if std::mem::take(&mut with_thinking) => continue,
+                    Err(ModelFailure::Lasting(message)) => return Ok(Err(message)),
+                    Err(ModelFailure::Passing { message, wait }) => (message, wait),
+                };
             if retries == self.worker.max_retries || named_wait > Some(LONGEST_NAMED_WAIT) {
                 return Ok(Err(message));
             }

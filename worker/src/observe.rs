@@ -2,6 +2,7 @@
 
 use ferrule_api::{
     jobs::{Brief, Hold, Release},
+    signals::Signals,
     telemetry::{
         Span, SpanKind,
         metrics::{Counter, Gauge},
@@ -55,4 +56,25 @@ pub(crate) fn note_release(span: &mut Span, release: &Release) {
             it.fail(status);
         }
     });
+}
+
+pub(crate) async fn note_signals(worker: &Worker, hold: &Hold, span: &mut Span) {
+    if Span::are_recorded()
+        && let Ok(signals) =
+            worker.client.get::<Signals>(&format!("/v1/runs/{}/signals", hold.run_id), &()).await
+    {
+        let measures = [
+            ("ferrule.metrics.tool_call_firing_rate", signals.tool_call_firing_rate),
+            ("ferrule.cost.primary_cents", Some(signals.primary_cents)),
+            ("ferrule.cost.overhead_cents", Some(signals.overhead_cents)),
+            ("ferrule.reliability.claim_grounding_rate", signals.claim_grounding_rate),
+        ];
+        span.describe(|it| {
+            measures
+                .into_iter()
+                .for_each(|(key, value)| _ = value.map(|value| _ = it.set(key, value)));
+            it.set("ferrule.metrics.is_firing_low", signals.is_firing_low)
+                .set("ferrule.reliability.is_grounding_low", signals.is_grounding_low);
+        });
+    }
 }

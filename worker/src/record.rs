@@ -44,6 +44,11 @@ pub(crate) trait StepResult: Serialize + DeserializeOwned {
     fn outcome(&self) -> StepOutcome;
     /// Of what it says, without the ids that differ from one run to the next.
     fn digest(&self) -> Digest;
+
+    /// What the run's output may draw on.
+    fn evidence(&self) -> Option<&str> {
+        None
+    }
 }
 
 pub(crate) struct Step<'a> {
@@ -178,13 +183,14 @@ impl Driver<'_> {
                 result
             }
         };
+        result.evidence().inspect(|source| self.evidence.borrow_mut().add(source));
         if !self.record.is_the_one_to_redo(step.place) {
             return Ok(result);
         }
         let recorded = self.record.noted_in_recording::<T>(step.place)?;
         let same = recorded.as_ref().map(T::digest) == Some(result.digest());
         let output = json!({"place": step.place, "same": same, "recorded": recorded.map(|recorded| recorded.outcome()), "now": result.outcome()});
-        Err(Stop::Release(Release::Completed { output, note: None }))
+        Err(Stop::Release(Release::Completed { output, note: None, grounding: Default::default() }))
     }
 
     /// A note between steps. Control refuses it from a worker that has lost the run.

@@ -12,6 +12,7 @@ use std::{
 use ferrule_api::{
     Client,
     jobs::{Heartbeat, Holds, JobRequest},
+    runs::Run,
     telemetry::Tracing,
 };
 use ferrule_proxy::{driven::Host, log};
@@ -46,7 +47,14 @@ pub fn run(args: WorkerArgs) -> ExitCode {
         let _tracing = Tracing::start("ferrule-worker")?;
         let client = Client::new(&args.control, args.key_file.as_deref())?;
         let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
-        work(args.work, client, args.key_file, None, shutdown).await
+        let (watcher, only_run) = (client.clone(), args.only_run.clone());
+        let shutdown = async {
+            tokio::select! {
+                () = shutdown => {}
+                Some(()) = async { until_ended(&watcher, &only_run?).await } => {}
+            }
+        };
+        work(args.work, client, args.key_file, args.only_run, shutdown).await
     };
     // One thread: a run is mostly waiting, and its gate counts on nothing coming between two steps.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
@@ -57,6 +65,19 @@ pub fn run(args: WorkerArgs) -> ExitCode {
             ExitCode::from(2)
         }
     }
+}
+
+/// Also if control will not tell of the run.
+async fn until_ended(client: &Client, run_id: &str) -> Option<()> {
+    let path = format!("/v1/runs/{}", Client::segment(run_id));
+    while client
+        .get::<Run>(&path, &())
+        .await
+        .map_or_else(|error| error.is_passing(), |run| run.completed_at.is_none())
+    {
+        sleep(PAUSE_AFTER_FAILURE).await;
+    }
+    Some(())
 }
 
 /// Until `shutdown`, on a runtime of one thread. With `only_run`, just that run and its descendants.

@@ -151,6 +151,10 @@ impl StepResult for ToolResult {
         }
     }
 
+    fn evidence(&self) -> Option<&str> {
+        (!self.is_refusal).then_some(&self.text)
+    }
+
     fn digest(&self) -> Digest {
         digest_of(&(&self.text, self.is_error, &self.structured, &self.artifacts))
     }

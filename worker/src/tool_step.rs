@@ -4,7 +4,7 @@ use ferrule_proxy::driven::{Admitted, CallFailure, ClearedCall};
 use serde_json::{Value, json};
 
 use crate::{
-    driver::{Driver, backoff},
+    driver::{Driver, as_retry_if, backoff},
     record::{Done, HUMAN, Step, digest_of},
     stop::Stop,
     tool_result::ToolResult,
@@ -110,30 +110,32 @@ impl Driver<'_> {
             if is_doubted {
                 doubt().await;
             }
-            let (step_id, failure) = match self.pass_gate(place, admit()).await? {
-                Ok(call) => {
-                    let step_id = call.step_id.clone();
-                    if !is_idempotent {
-                        self.mark(&started(place), Some(&step_id), &()).await?;
+            let (step_id, failure) =
+                match self.pass_gate(place, as_retry_if(retries > 0 || is_doubted, admit())).await?
+                {
+                    Ok(call) => {
+                        let step_id = call.step_id.clone();
+                        if !is_idempotent {
+                            self.mark(&started(place), Some(&step_id), &()).await?;
+                        }
+                        match call.send().await {
+                            Ok(result) => return Ok((Some(step_id), ToolResult::read(&result))),
+                            Err(failure) => (Some(step_id), failure),
+                        }
                     }
-                    match call.send().await {
-                        Ok(result) => return Ok((Some(step_id), ToolResult::read(&result))),
-                        Err(failure) => (Some(step_id), failure),
+                    Err(NotCleared::Refused(done)) => {
+                        let (step_id, refusal) = *done;
+                        return Ok((
+                            step_id,
+                            if is_doubted {
+                                ToolResult::refusal(format!("{IN_DOUBT} {}", refusal.text))
+                            } else {
+                                refusal
+                            },
+                        ));
                     }
-                }
-                Err(NotCleared::Refused(done)) => {
-                    let (step_id, refusal) = *done;
-                    return Ok((
-                        step_id,
-                        if is_doubted {
-                            ToolResult::refusal(format!("{IN_DOUBT} {}", refusal.text))
-                        } else {
-                            refusal
-                        },
-                    ));
-                }
-                Err(NotCleared::Failed(failure)) => (None, failure),
-            };
+                    Err(NotCleared::Failed(failure)) => (None, failure),
+                };
             match failure {
                 CallFailure::Unknown(_) if !is_idempotent && step_id.is_some() => is_doubted = true,
                 CallFailure::NotSent(_) | CallFailure::Unknown(_)

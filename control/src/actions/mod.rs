@@ -5,12 +5,12 @@ mod standing;
 mod steps;
 
 use ferrule_api::{
-    Listed, Page,
+    Page,
     actions::{Action, ActionEvent, ActionFilter, ActionStatus, ActionVerdict, Noted, Wait},
     approvals::Verdict,
 };
 pub(crate) use gate::Compiled;
-use serde::Deserialize;
+
 use serde_json::json;
 pub(crate) use standing::{follow_verdict, note_shipped};
 pub(crate) use steps::expire;
@@ -93,21 +93,14 @@ async fn action<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Action> {
 }
 
 async fn list(ctx: Ctx, List(filter, paging): List<ActionFilter>) -> Result<Json<Page<Action>>> {
-    #[derive(Deserialize)]
-    struct Found {
-        action: Action,
-    }
-    impl Listed for Found {
-        const KEY: &'static str = Action::KEY;
-    }
     let rows = sql!("FROM actions WHERE tenant_id = ?", ctx.tenant_id())
         .and("agent_id = ?", agent_of(&ctx, filter.agent_id.as_deref()).await?)
         .and("run_id = ?", filter.run_id)
         .and("tool = ?", filter.tool)
         .and("status = ?", filter.status.map(Word));
-    let listing = Listing { columns: sql!("action_json"), rows, order: Order::NewestId("id") };
-    let page = listing.page(&ctx.app.db, paging, |found: &Found| found.action.id.clone()).await?;
-    page.try_map(|found| Result::Ok(found.action)).map(Json)
+    let listing =
+        Listing { columns: sql!("action_json AS value_json"), rows, order: Order::NewestId("id") };
+    listing.page_of_values(&ctx.app.db, paging, |action: &Action| action.id.clone()).await.map(Json)
 }
 
 async fn get(ctx: Ctx, Query(wait): Query<Wait>) -> Result<Json<Action>> {

@@ -38,6 +38,11 @@ const SECTIONS: [Section; 3] = [
         &[
             ("/policies", "Policies", "M3.5 2h6l3 3v9h-9zM6 8h4M6 11h4"),
             ("/agents", "Agents", "M3 5.5h10V13H3zM8 5.5v-3M6 8.5v1M10 8.5v1"),
+            (
+                "/evals",
+                "Evals",
+                "M6 2h4M6.8 2v4.5L3 13.2a.6.6 0 0 0 .5.8h9a.6.6 0 0 0 .5-.8L9.2 6.5V2M4.8 10.5h6.4",
+            ),
             ("/tools", "Tools", "M6 2v3M10 2v3M4 5h8v2.5a4 4 0 0 1-8 0zM8 11.5V14"),
             (
                 "/workflows",
@@ -62,7 +67,7 @@ const SECTIONS: [Section; 3] = [
 ];
 
 /// What `?done=` may say. The address chooses among these, and so cannot put its own words on a page.
-const DONE: [(&str, &str); 10] = [
+const DONE: [(&str, &str); 12] = [
     ("approved", "Your approval is recorded, and that call may run once."),
     ("rejected", "Your rejection is recorded, and the agent is told."),
     ("cancelled", "The run is cancelled."),
@@ -73,6 +78,8 @@ const DONE: [(&str, &str); 10] = [
     ("switched", "The mode is on its way to every proxy."),
     ("revoked", "The key is revoked."),
     ("saved", "Saved."),
+    ("promoted", "The challenger is live."),
+    ("recorded", "Your verdict is recorded. Nothing else has changed."),
 ];
 
 #[derive(Default)]

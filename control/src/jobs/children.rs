@@ -62,7 +62,9 @@ pub(super) async fn child(
 
 async fn start(tx: &mut Tx, ctx: &Ctx, place: String, new: NewChild) -> Result<String> {
     let parent = runs::run(&mut *tx, ctx.id()).await?;
-    let current = registry::entry(&mut *tx, &parent.agent_id).await?.version_id;
+    let agent = registry::entry(&mut *tx, &parent.agent_id).await?;
+    let current =
+        agent.challenger_id.filter(|id| *id == parent.agent_version_id).unwrap_or(agent.version_id);
     if new.is_bound && !registry::settings(&mut *tx, &current).await?.delegates.contains(&new.agent)
     {
         return Err(Error::bad_request(format!(
@@ -83,6 +85,7 @@ async fn start(tx: &mut Tx, ctx: &Ctx, place: String, new: NewChild) -> Result<S
         input: Some(input.clone()),
         config: RunConfig::default(),
         parent_run_id: Some(parent.id),
+        eval: None,
     };
     runs::begin(tx, Actor::of(ctx), &id, Beginning::Delegated, run).await?;
     enqueue(

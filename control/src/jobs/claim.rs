@@ -77,7 +77,7 @@ fn due(ctx: &Ctx, request: &JobRequest, lease: Duration) -> Sql {
              AND (a.id = jobs.agent_id OR a.id IN (SELECT b.agent_id FROM run_bounds b WHERE b.run_id = jobs.run_id)))",
         ctx.tenant_id(), Timestamp::now(), reclaims,
     )
-    .and("root_id = ?", request.only_run.as_ref())
+    .and("root_id = ?", request.only_run.as_ref()).and("reserved_flag = ?", request.only_run.is_none().then_some(false))
 }
 
 async fn take(ctx: &Ctx, request: &JobRequest, lease: Duration) -> Result<Vec<Hold>> {

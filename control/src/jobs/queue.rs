@@ -24,6 +24,8 @@ pub(crate) struct Order {
     #[serde(skip)]
     pub(crate) workflow_version_id: Option<String>,
     #[serde(skip)]
+    pub(crate) is_reserved: bool,
+    #[serde(skip)]
     pub(super) replay: Option<Replay>,
     #[serde(skip)]
     pub(super) parent_place: Option<String>,
@@ -42,10 +44,10 @@ impl Order {
 pub(crate) async fn enqueue(tx: &mut Tx, run_id: &str, order: Order) -> Result<()> {
     let sealed = tx.app().vault.seal(run_id, ORDER, &order)?;
     sql!(
-        "INSERT INTO jobs (run_id, tenant_id, agent_id, root_id, parent_place, workflow_version_id, replay_json, sealed_order, state, due_at, idle_since_at)
-         SELECT r.id, r.tenant_id, r.agent_id, COALESCE(p.root_id, r.id), ?, ?, ?, ?, 'ready', ?, ?
+        "INSERT INTO jobs (run_id, tenant_id, agent_id, root_id, reserved_flag, parent_place, workflow_version_id, replay_json, sealed_order, state, due_at, idle_since_at)
+         SELECT r.id, r.tenant_id, r.agent_id, COALESCE(p.root_id, r.id), COALESCE(p.reserved_flag, ?), ?, ?, ?, ?, 'ready', ?, ?
          FROM runs r LEFT JOIN jobs p ON p.run_id = r.parent_run_id WHERE r.id = ?",
-        order.parent_place, order.workflow_version_id, order.replay.as_ref().map(Stored), sealed, tx.now, tx.now, run_id,
+        order.is_reserved, order.parent_place, order.workflow_version_id, order.replay.as_ref().map(Stored), sealed, tx.now, tx.now, run_id,
     )
     .run(&mut *tx)
     .await?;

@@ -35,7 +35,8 @@ pub(super) async fn release(
     let job = held(&mut tx, id, &leased.lease_id).await?;
     let shown = |error: &str| text::prefix(&redact::text(error), MAX_REASON_BYTES).to_owned();
     match leased.body {
-        Release::Completed { output, note } => {
+        Release::Completed { output, note, grounding } => {
+            runs::note_grounding(&mut tx, id, grounding).await?;
             let (sealed, text) = (ctx.app.vault.seal(id, OUTPUT, &output)?, output.to_string());
             let redacted = redact::arguments(
                 JsonText::parse(text.as_bytes(), Strictness::LENIENT)

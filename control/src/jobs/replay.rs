@@ -90,12 +90,13 @@ pub(super) async fn replay(ctx: Ctx, Body(new): Body<NewReplay>) -> Result<Creat
         input: Some(input.clone()),
         config: config.clone(),
         parent_run_id: None,
+        eval: None,
     };
     runs::begin(&mut tx, Actor::of(&ctx), &id, Beginning::Asked, run).await?;
     // It holds what the other run has read.
     sql!(
-        "UPDATE runs SET replay_of = ?, agent_version_id = ?, workflow_id = ?, labels_json = ? WHERE id = ?",
-        source.id, source.agent_version_id, source.workflow_id, Stored(&source.labels), id,
+        "UPDATE runs SET replay_of = ?, agent_version_id = ?, eval_flag = ?, workflow_id = ?, labels_json = ? WHERE id = ?",
+        source.id, source.agent_version_id, source.eval, source.workflow_id, Stored(&source.labels), id,
     )
     .run(&mut tx)
     .await?;

@@ -4,11 +4,11 @@ use ferrule_api::{
     registry::{Entry, Kind, Policies},
     sidecar::Bundle,
 };
-use ferrule_engine::{Policy, document::Document};
+use ferrule_engine::{DESCRIPTIVE_KEYS, Policy, document::Document};
 use serde_json::{Map, Value};
 
 use super::{
-    content::{GRANTING_KEYS, SHARED_POLICY},
+    content::{GRANTING_KEYS, SHARED_POLICY, gather_lists},
     entries, entry,
 };
 use crate::{
@@ -18,10 +18,13 @@ use crate::{
     tenants::Keys,
 };
 
+/// The limits of the policy that binds the run `r` of the agent `a`.
+pub(crate) const POLICY_LIMITS: &str = "COALESCE(CASE WHEN r.agent_version_id = a.challenger_id THEN a.challenger_limits_json END, a.limits_json) AS policy_limits_json";
+
 /// Every agent's, or that of each which uses a shared policy.
 pub(crate) async fn publish_all(tx: &mut Tx, policy_id: Option<&str>) -> Result<()> {
     let agents = sql!("SELECT id AS value FROM agents WHERE tenant_id = ?", tx.tenant_id)
-        .and("policy_id = ?", policy_id);
+        .and("(policy_id = ? OR challenger_id IS NOT NULL)", policy_id);
     for agent_id in agents.values::<String>(&mut *tx).await? {
         publish(tx, &agent_id).await?;
     }
@@ -35,22 +38,36 @@ pub(crate) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
     let overrides = airlock_overrides(&mut *tx, &tenant_id).await?;
     let (policy, text) =
         compose(&agent.spec, shared.as_ref().map(|shared| &shared.spec), overrides)?;
-    sql!("INSERT INTO sent_policies (tenant_id, hash, source) VALUES (?, ?, ?) ON CONFLICT DO NOTHING", tenant_id, policy.hash(), text).run(&mut *tx).await?;
     let generation = agent.generation.unwrap_or_default() + 1;
-    let paused = agent.paused.unwrap_or_default();
     let bundle = Bundle {
         tenant_id: tenant_id.clone(),
         agent_id: agent.id,
         agent: agent.name,
         generation,
-        paused,
+        paused: agent.paused.unwrap_or_default(),
         policy: text,
         accepted_definitions: definitions::accepted_for(tx, agent_id).await?,
     };
-    let signed = Keys::of(&mut *tx, &tenant_id).await?.signer.sign(&bundle)?;
+    let signer = Keys::of(&mut *tx, &tenant_id).await?.signer;
+    keep(tx, &policy, &bundle.policy).await?;
+    // One whose shared policy is gone gets no runs, and must not stand in the champion's way.
+    let challenger = match &agent.challenger_id {
+        Some(id) => policy_of(tx, id, Map::new())
+            .await
+            .map(Some)
+            .or_else(|error| if error.status.is_client_error() { Ok(None) } else { Err(error) })?,
+        None => None,
+    };
+    let (mut its_bundle, mut its_limits) = (None, None);
+    if let Some((policy, text)) = challenger {
+        keep(tx, &policy, &text).await?;
+        (its_bundle, its_limits) =
+            (Some(signer.sign(&Bundle { policy: text, ..bundle.clone() })?), Some(policy.limits()));
+    }
     sql!(
-        "UPDATE agents SET generation = ?, bundle_json = ?, limits_json = ?, timezone = ?, policy_id = ? WHERE id = ?",
-        generation, Stored(signed), Stored(policy.limits()), policy.timezone(), shared.map(|policy| policy.id), agent_id,
+        "UPDATE agents SET generation = ?, bundle_json = ?, limits_json = ?, timezone = ?, policy_id = ?, challenger_json = ?, challenger_limits_json = ? WHERE id = ?",
+        generation, Stored(signer.sign(&bundle)?), Stored(policy.limits()), policy.timezone(), shared.map(|policy| policy.id),
+        its_bundle.map(Stored), its_limits.map(Stored), agent_id,
     )
     .run(&mut *tx)
     .await?;
@@ -62,6 +79,34 @@ pub(crate) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
         wake_proxies(tx, &delegate).await?;
     }
     wake_proxies(tx, agent_id).await
+}
+
+async fn keep(tx: &mut Tx, policy: &Policy, text: &str) -> Result<()> {
+    sql!("INSERT INTO sent_policies (tenant_id, hash, source) VALUES (?, ?, ?) ON CONFLICT DO NOTHING", tx.tenant_id, policy.hash(), text)
+        .run(tx).await.map(drop)
+}
+
+/// What one version of an agent would enforce now, with a patch merged in, and its text.
+pub(crate) async fn policy_of(
+    tx: &mut Tx,
+    version_id: &str,
+    mut patch: Map<String, Value>,
+) -> Result<(Policy, String)> {
+    let (tenant_id, spec) =
+        (tx.tenant_id.clone(), super::version(&mut *tx, version_id).await?.spec);
+    let shared = shared_policy(&mut *tx, &tenant_id, &spec).await?;
+    let composed = compose(
+        &spec,
+        shared.as_ref().map(|shared| &shared.spec),
+        airlock_overrides(tx, &tenant_id).await?,
+    )?;
+    if patch.is_empty() {
+        return Ok(composed);
+    }
+    let mut keys = serde_json::from_str(&composed.1)?;
+    [&mut keys, &mut patch].into_iter().for_each(gather_lists);
+    merge(&mut keys, patch);
+    compile_json(&keys)
 }
 
 pub(super) async fn shared_policy<'a>(
@@ -124,7 +169,7 @@ pub(crate) fn compile_json(spec: &Map<String, Value>) -> Result<(Policy, String)
     spec.retain(|key, value| {
         !(key == "model_params"
             || key == "slug"
-            || key == "service_accounts"
+            || DESCRIPTIVE_KEYS.contains(&key.as_str())
             || (key == "version" && value.is_string()))
     });
     let text = as_document(&spec)?;

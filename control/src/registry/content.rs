@@ -2,7 +2,7 @@
 
 use ferrule_api::registry::{Agents, Draft, Kind, Policies, Workflows};
 use ferrule_engine::{
-    AgentSettings, Policy,
+    AgentSettings, DESCRIPTIVE_KEYS, Policy,
     document::Document,
     secrets::{self, Kinds},
     workflow::Workflow,
@@ -15,8 +15,7 @@ use crate::error::{Error, Result};
 /// In an agent, the name of a shared policy to use.
 pub(super) const SHARED_POLICY: &str = "policy";
 /// What an agent has beside its policy.
-const AGENT_KEYS: [&str; 9] = [
-    "service_accounts",
+const AGENT_KEYS: [&str; 8] = [
     "name",
     "slug",
     "description",
@@ -91,7 +90,12 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
     match (sort.is_agent() && spec.contains_key(SHARED_POLICY), &document) {
         (true, _) => {
             match spec.keys().find(|key| {
-                !AGENT_KEYS.iter().chain(&GRANTING_KEYS).any(|own| own == key) && *key != "version"
+                !AGENT_KEYS
+                    .iter()
+                    .chain(&GRANTING_KEYS)
+                    .chain(&DESCRIPTIVE_KEYS)
+                    .any(|own| own == key)
+                    && *key != "version"
             }) {
                 Some(key) => Err(Error::bad_request(format!(
                     "this agent uses a shared policy, so `{key}` would have no effect; move it there"
@@ -104,7 +108,12 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
         (false, Some(document)) => {
             Policy::compile(document).map(|_| spec).map_err(|problem| explain(document, problem))
         }
-        (false, None) => compile_json(&spec).map(|_| spec),
+        (false, None) => {
+            let described = spec.iter().filter(|(key, _)| DESCRIPTIVE_KEYS.contains(&key.as_str()));
+            let described = described.map(|(key, value)| (key.clone(), value.clone())).collect();
+            serde_json::from_value::<AgentSettings>(described).map_err(Error::bad_request)?;
+            compile_json(&spec).map(|_| spec)
+        }
     }
 }
 
@@ -126,7 +135,7 @@ fn workflow(mut spec: Map<String, Value>, source: Option<Document>) -> Result<Ma
 }
 
 /// Puts each list under its usual name. Otherwise a patch would add to a list that it means to replace.
-pub(super) fn gather_lists(spec: &mut Map<String, Value>) {
+pub(crate) fn gather_lists(spec: &mut Map<String, Value>) {
     const SPELLINGS: [[&str; 2]; 3] = [
         ["allowed_tools", "allowed"],
         ["approval_required", "approval_required_tools"],

@@ -8,7 +8,10 @@ mod versions;
 
 use std::marker::PhantomData;
 
-pub(crate) use bundles::{as_document, compile_json, merge, publish, publish_all, wake_proxies};
+pub(crate) use bundles::{
+    POLICY_LIMITS, as_document, compile_json, merge, policy_of, publish, publish_all, wake_proxies,
+};
+pub(crate) use content::gather_lists;
 use ferrule_api::{
     Page,
     registry::{
@@ -19,6 +22,7 @@ use ferrule_api::{
 use ferrule_engine::AgentSettings;
 use serde_json::json;
 pub(crate) use stats::{Tally, add_to_agent, add_to_name};
+pub(crate) use versions::{make_current, version};
 
 use crate::{
     audit::{Actor, record},
@@ -28,7 +32,7 @@ use crate::{
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 
-const COLUMNS: &str = "e.*, v.spec_json, v.source, a.paused_flag, a.generation";
+const COLUMNS: &str = "e.*, v.spec_json, v.source, a.paused_flag, a.generation, a.challenger_id";
 const ROWS: &str =
     "FROM entries e JOIN versions v ON v.id = e.version_id LEFT JOIN agents a ON a.id = e.id";
 

@@ -2,7 +2,7 @@
 
 use ferrule_api::{
     id,
-    registry::{Draft, Entry, Kind, Tools, Version},
+    registry::{Agents, Draft, Entry, Kind, Tools, Version},
 };
 use serde_json::{Map, Value, json};
 
@@ -13,7 +13,7 @@ use super::{
 use crate::{
     audit::{Actor, record},
     error::{Error, Result, checked_name},
-    store::{Stored, Tx, sql},
+    store::{On, Stored, Tx, sql},
     tenants,
 };
 
@@ -67,7 +67,10 @@ pub(super) async fn create(
             .run(&mut *tx)
             .await?;
     }
-    insert(tx, actor, sort, (&entry_id, name, 1), &draft, &spec).await.map(|_| entry_id)
+    let version = insert(tx, actor, sort, (&entry_id, name), &draft, &spec).await?;
+    take_effect(tx, sort, &entry_id, &version, draft.description.as_deref())
+        .await
+        .map(|()| entry_id)
 }
 
 pub(super) async fn add(
@@ -91,31 +94,93 @@ pub(super) async fn add(
         )));
     }
     let same_description = draft.description.is_none() || draft.description == latest.description;
-    if same_description && draft.source == latest.source && Some(&spec) == latest.spec.as_object() {
-        return sql!("SELECT * FROM versions WHERE id = ?", latest.version_id).one(tx).await;
+    let is_same = |source: &Option<String>, known: &Value| {
+        same_description && draft.source == *source && Some(&spec) == known.as_object()
+    };
+    if let Some(id) = &latest.challenger_id {
+        let challenger = version(&mut *tx, id).await?;
+        if is_same(&challenger.source, &challenger.spec) {
+            return Ok(challenger);
+        }
     }
-    insert(tx, actor, sort, (&latest.id, &latest.name, latest.version + 1), &draft, &spec).await
+    if is_same(&latest.source, &latest.spec) {
+        if let Some(id) = &latest.challenger_id {
+            record(tx, actor, "promotion.withdrawn", &latest.id, &json!({"version_id": id}))?;
+            challenge(tx, &latest.id, None).await?;
+        }
+        return version(tx, &latest.version_id).await;
+    }
+    let added = insert(tx, actor, sort, (&latest.id, &latest.name), &draft, &spec).await?;
+    // The champion's gate counts, so that a challenger cannot lower its own.
+    if sort.is_agent() && latest.spec.get("promotion").is_some() {
+        bundles::policy_of(tx, &added.id, Map::new()).await?;
+        challenge(tx, &latest.id, Some(&added.id)).await?;
+    } else {
+        take_effect(tx, sort, &latest.id, &added, draft.description.as_deref()).await?;
+    }
+    Ok(added)
+}
+
+pub(crate) async fn version<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Version> {
+    sql!("SELECT * FROM versions WHERE id = ?", id).one(on).await
+}
+
+/// Makes an agent's challenger its champion.
+pub(crate) async fn make_current(tx: &mut Tx, agent_id: &str, version_id: &str) -> Result<()> {
+    let promoted = version(&mut *tx, version_id).await?;
+    sql!("UPDATE agents SET challenger_id = NULL WHERE id = ?", agent_id).run(&mut *tx).await?;
+    take_effect(tx, Sort::of::<Agents>(), agent_id, &promoted, None).await
+}
+
+async fn challenge(tx: &mut Tx, agent_id: &str, version_id: Option<&str>) -> Result<()> {
+    sql!(
+        "UPDATE agents SET challenger_id = ?, promotion_json = NULL WHERE id = ?",
+        version_id,
+        agent_id
+    )
+    .run(&mut *tx)
+    .await?;
+    bundles::publish(tx, agent_id).await
+}
+
+async fn take_effect(
+    tx: &mut Tx,
+    sort: Sort,
+    entry_id: &str,
+    version: &Version,
+    description: Option<&str>,
+) -> Result<()> {
+    sql!(
+        "UPDATE entries SET version = ?, version_id = ?, description = COALESCE(?, description), updated_at = ? WHERE id = ?",
+        version.version, version.id, description.or(version.spec.get("description").and_then(Value::as_str)), tx.now, entry_id,
+    )
+    .run(&mut *tx)
+    .await?;
+    match sort {
+        _ if sort.is_agent() => bundles::publish(tx, entry_id).await,
+        _ if sort.is_policy() => bundles::publish_all(tx, Some(entry_id)).await,
+        _ => Ok(()),
+    }
 }
 
 async fn insert(
     tx: &mut Tx,
     actor: Actor<'_>,
     sort: Sort,
-    (entry_id, name, number): (&str, &str, u64),
+    (entry_id, name): (&str, &str),
     draft: &Draft,
     spec: &Map<String, Value>,
 ) -> Result<Version> {
+    let last = sql!(
+        "SELECT COALESCE(MAX(version), 0) AS value FROM versions WHERE entry_id = ?",
+        entry_id
+    );
+    let number = last.value::<u64>(&mut *tx).await?.unwrap_or(0) + 1;
     let version: Version = sql!(
         "INSERT INTO versions (id, entry_id, version, spec_json, source, changelog, created_by, created_at) VALUES (?, ?, ?, ?, ?, ?, ?, ?) RETURNING *",
         id::new(sort.prefixes[1])?, entry_id, number, Stored(spec), draft.source, draft.changelog, actor.id, tx.now,
     )
     .one(&mut *tx)
-    .await?;
-    sql!(
-        "UPDATE entries SET version = ?, version_id = ?, description = COALESCE(?, description), updated_at = ? WHERE id = ?",
-        number, version.id, draft.description.as_deref().or(text(spec, "description")), tx.now, entry_id,
-    )
-    .run(&mut *tx)
     .await?;
     let action = format!("{}.{}", sort.name, if number == 1 { "created" } else { "updated" });
     let content_hash = ferrule_engine::Digest::of(&[serde_json::to_string(spec)?.as_bytes()]);
@@ -126,11 +191,6 @@ async fn insert(
         entry_id,
         &json!({"name": name, "version": number, "version_id": version.id, "content_hash": content_hash}),
     )?;
-    if sort.is_agent() {
-        bundles::publish(tx, entry_id).await?;
-    } else if sort.is_policy() {
-        bundles::publish_all(tx, Some(entry_id)).await?;
-    }
     Ok(version)
 }
 

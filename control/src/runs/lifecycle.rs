@@ -42,6 +42,7 @@ pub(super) struct Member {
     /// A run that a budget has stopped goes on if the policy lets it, so its status does not say.
     completed_at: Option<jiff::Timestamp>,
     depth: u64,
+    eval: bool,
     pub(super) labels: Vec<Label>,
 }
 
@@ -75,13 +76,25 @@ pub(crate) async fn begin(
     } else {
         RunStatus::Running
     };
+    let is_eval = new.eval.is_some() || parent.as_ref().is_some_and(|parent| parent.eval);
+    let version_id = new.eval.map_or(agent.version_id.clone(), |eval| eval.agent_version_id);
+    let has_bundle = sql!(
+        "SELECT id AS value FROM agents WHERE id = ? AND challenger_id = ? AND challenger_json IS NOT NULL",
+        agent.id,
+        version_id
+    );
+    if version_id != agent.version_id && has_bundle.value::<String>(&mut *tx).await?.is_none() {
+        return Err(Error::conflict(
+            "only the agent's champion, or a challenger whose policy is there, can be run",
+        ));
+    }
     let (depth, labels) =
         parent.map(|parent| (parent.depth + 1, parent.labels)).unwrap_or_default();
     sql!(
-        "INSERT INTO runs (id, tenant_id, project_id, agent_id, agent, agent_version_id, parent_run_id, depth, standing_flag, status,
+        "INSERT INTO runs (id, tenant_id, project_id, agent_id, agent, agent_version_id, parent_run_id, depth, eval_flag, standing_flag, status,
                            input_json, config_json, limits_json, labels_json, created_at)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-        id, tx.tenant_id, agent.project_id, agent.id, agent.name, agent.version_id, new.parent_run_id, depth, how == Beginning::Standing, Word(status),
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        id, tx.tenant_id, agent.project_id, agent.id, agent.name, version_id, new.parent_run_id, depth, is_eval, how == Beginning::Standing, Word(status),
         input.map(|input| Stored(redact::arguments(input, MAX_INPUT_BYTES))), Stored(shown(&new.config)), Stored(limits::given(&new.config)?), Stored(labels), tx.now,
     )
     .run(&mut *tx)
@@ -180,7 +193,7 @@ pub(crate) async fn set_status(tx: &mut Tx, id: &str) -> Result<()> {
 pub(super) async fn family(tx: &mut Tx, id: &str) -> Result<Vec<Member>> {
     sql!(
         "WITH RECURSIVE family (id) AS (SELECT id FROM runs WHERE id = ? UNION SELECT r.id FROM runs r JOIN family f ON r.parent_run_id = f.id)
-         SELECT r.id, r.agent_id, r.agent, r.completed_at, r.depth, r.labels_json FROM runs r JOIN family f ON f.id = r.id ORDER BY r.depth",
+         SELECT r.id, r.agent_id, r.agent, r.completed_at, r.depth, r.eval_flag, r.labels_json FROM runs r JOIN family f ON f.id = r.id ORDER BY r.depth",
         id,
     )
     .all(tx)

@@ -36,13 +36,12 @@ pub(crate) async fn limit_by_default(tx: &mut Tx, run_id: &str) -> Result<()> {
     #[derive(Deserialize)]
     struct Limits {
         own: Vec<Limit>,
-        policy: Vec<Limit>,
+        policy_limits: Vec<Limit>,
     }
-    let named = sql!(
-        "SELECT r.limits_json AS own_json, a.limits_json AS policy_json FROM runs r JOIN agents a ON a.id = r.agent_id WHERE r.id = ?",
-        run_id
-    );
-    let Limits { own, policy } = named.one(&mut *tx).await?;
+    let named = sql!("SELECT r.limits_json AS own_json,")
+        .then(sql!(registry::POLICY_LIMITS))
+        .then(sql!("FROM runs r JOIN agents a ON a.id = r.agent_id WHERE r.id = ?", run_id));
+    let Limits { own, policy_limits: policy } = named.one(&mut *tx).await?;
     let is_named = |measure| {
         own.iter()
             .chain(&policy)

@@ -4,7 +4,9 @@ mod forecast;
 mod lifecycle;
 mod limits;
 mod progress;
+mod signals;
 mod steps;
+mod training;
 
 use ferrule_api::{
     Page, id,
@@ -13,16 +15,18 @@ use ferrule_api::{
 pub(crate) use lifecycle::{Beginning, begin, end, reopen, set_status, standing};
 pub(crate) use limits::{excuse_wait, limit_by_default};
 pub(crate) use progress::{Progress, spread_labels};
+pub(crate) use signals::{Counts, note_grounding};
+pub(crate) use training::export as export_training;
 
 use crate::{
     audit::Actor,
-    auth::{RUN_READERS, RUNNERS},
+    auth::{OPERATORS, READERS, RUN_READERS, RUNNERS},
     error::{Error, Result},
     jobs::{self, Order},
     registry,
     store::{self, Listing, On, Tx, Word, sql},
     vault::LOCKED,
-    web::{Body, Created, Ctx, Json, List, Routes},
+    web::{Body, Created, Ctx, Json, List, OptionalBody, Query, Routes},
 };
 
 const COLUMNS: &str = "*, cost AS cost_cents_micro";
@@ -43,6 +47,28 @@ pub(crate) fn routes(routes: &mut Routes) {
         "List a run's calls, oldest first",
         steps::list,
     );
+    routes.add(
+        "GET /v1/runs/{run_id}/signals",
+        RUN_READERS,
+        "Get its firing rate, split of costs and grounding rate",
+        signals::of_run,
+    );
+    routes.add(
+        "GET /v1/registry/agents/{agent_id}/signals",
+        RUN_READERS,
+        "Get the same over its latest 100 runs that are not an eval's",
+        signals::of_agent,
+    );
+    let summary = "Export a run's steps as state, action, observation and score, redacted";
+    routes.add(
+        "POST /v1/runs/{run_id}/training-signal",
+        READERS,
+        summary,
+        |ctx, OptionalBody(asked): OptionalBody<_>| training::of_run(ctx, asked),
+    );
+    routes.add("GET /v1/runs/{run_id}/training-signal", READERS, summary, |ctx, Query(asked)| {
+        training::of_run(ctx, asked)
+    });
 }
 
 pub(crate) async fn run<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Run> {
@@ -64,10 +90,16 @@ pub(crate) async fn list(
 }
 
 async fn create(ctx: Ctx, Body(new): Body<NewRun>) -> Result<Created<Run>> {
+    if new.eval.is_some() && !OPERATORS.contains(&ctx.caller.role) {
+        return Err(Error::forbidden("only an operator starts the runs of an eval"));
+    }
     let agent_id = registry::agent_id(&ctx, &new.agent_id).await?;
     let (mut tx, id) = (ctx.begin().await?, id::new("run")?);
-    let order =
+    let mut order =
         new.input.clone().map(|input| Order::new(input, new.config.clone(), ctx.traceparent()));
+    order
+        .iter_mut()
+        .for_each(|order| order.is_reserved = new.eval.as_ref().is_some_and(|eval| eval.reserved));
     begin(&mut tx, Actor::of(&ctx), &id, Beginning::Asked, NewRun { agent_id, ..new }).await?;
     if let Some(order) = order {
         offer_to_workers(&mut tx, &id, order).await?;

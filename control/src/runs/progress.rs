@@ -31,6 +31,7 @@ pub(crate) struct Progress {
     used: Usage,
     recent_cost: u64,
     pub(crate) threat_count: u64,
+    pub(crate) counts: super::Counts,
     budget_breach_projected: bool,
     started_at: Option<Timestamp>,
     completed_at: Option<Timestamp>,
@@ -42,7 +43,11 @@ pub(crate) struct Progress {
 
 impl Progress {
     pub(crate) async fn of(tx: &mut Tx, run_id: &str) -> Result<Self> {
-        sql!("SELECT r.*, a.limits_json AS policy_limits_json FROM runs r JOIN agents a ON a.id = r.agent_id WHERE r.id = ?", run_id).one(tx).await
+        sql!("SELECT r.*,")
+            .then(sql!(registry::POLICY_LIMITS))
+            .then(sql!("FROM runs r JOIN agents a ON a.id = r.agent_id WHERE r.id = ?", run_id))
+            .one(tx)
+            .await
     }
 
     /// Returns the step's number.
@@ -91,10 +96,10 @@ impl Progress {
         let (breach, used) = (breach.unwrap_or(false), self.used);
         sql!(
             "UPDATE runs SET status = ?, status_reason = ?, step_count = ?, tool_calls = ?, input_tokens = ?, output_tokens = ?, cost = ?,
-                             recent_cost = ?, threat_count = ?, forecast_json = ?, budget_breach_projected_flag = ?, started_at = ?
+                             recent_cost = ?, threat_count = ?, counts_json = ?, forecast_json = ?, budget_breach_projected_flag = ?, started_at = ?
              WHERE id = ?",
             Word(self.status), self.status_reason, self.step_count, used.tool_calls, used.input_tokens, used.output_tokens, used.cost,
-            self.recent_cost, self.threat_count, forecast.as_ref().map(Stored), breach, self.started_at, self.id,
+            self.recent_cost, self.threat_count, Stored(&self.counts), forecast.as_ref().map(Stored), breach, self.started_at, self.id,
         )
         .run(&mut *tx)
         .await?;

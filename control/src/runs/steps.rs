@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use ferrule_api::{
-    Page, Raw,
+    Page, Paging, Raw,
     runs::{Step, StepFilter, StepOutcome},
 };
 use ferrule_engine::{CENT, Method, OWN_SERVER, Usage};
@@ -50,8 +50,17 @@ pub(super) async fn list(
     ctx: Ctx,
     List(filter, paging): List<StepFilter>,
 ) -> Result<Json<Page<Step>>> {
+    page(&ctx, ctx.id(), &filter, paging).await.map(Json)
+}
+
+pub(super) async fn page(
+    ctx: &Ctx,
+    run_id: &str,
+    filter: &StepFilter,
+    paging: Paging,
+) -> Result<Page<Step>> {
     let (db, rows) =
-        (&ctx.app.db, sql!("FROM audit WHERE run_id = ? AND step_number IS NOT NULL", ctx.id()));
+        (&ctx.app.db, sql!("FROM audit WHERE run_id = ? AND step_number IS NOT NULL", run_id));
     let order = if filter.newest_first == Some(true) {
         Order::Highest("seq")
     } else {
@@ -61,14 +70,14 @@ pub(super) async fn list(
     let pending = sql!(
         "SELECT id AS value FROM approvals WHERE tenant_id = ? AND status = 'pending' AND run_id = ?",
         ctx.tenant_id(),
-        ctx.id()
+        run_id
     );
     let pending: Vec<String> = pending.values(db).await?;
     let [first, last] = [page.items.first(), page.items.last()]
         .map(|found| found.and_then(|found| found.step_number).unwrap_or(0));
     let checkpointed = sql!(
         "SELECT step_id, place, outcome_json FROM checkpoints WHERE run_id = ? AND step_number BETWEEN ? AND ?",
-        ctx.id(),
+        run_id,
         first.min(last),
         first.max(last)
     );
@@ -105,7 +114,7 @@ pub(super) async fn list(
         used.combine(&ended.refunded, u64::saturating_sub);
         Result::Ok(Step {
             id,
-            run_id: ctx.id().into(),
+            run_id: run_id.into(),
             step_number: step_number.unwrap_or_default(),
             model: (step_type == "llm" && !call.tool.is_empty() && call.server != OWN_SERVER)
                 .then(|| call.tool.clone()),
@@ -129,7 +138,7 @@ pub(super) async fn list(
             created_at: entry.occurred_at,
         })
     };
-    page.try_map(step).map(Json)
+    page.try_map(step)
 }
 
 fn step_type(call: &CallRecord) -> &'static str {

@@ -7,7 +7,9 @@ use ferrule_api::{
     id,
     registry::{Prompts, Servers, Tools},
 };
-use ferrule_engine::{Effect, Label, Lease, Level, Method, OWN_SERVER, Usage, chain::Record, text};
+use ferrule_engine::{
+    Effect, Label, Lease, Level, Method, OWN_SERVER, SpanRole, Usage, chain::Record, text,
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
@@ -42,6 +44,8 @@ struct Body<'a> {
     refunded: Usage,
     labels: Vec<Label>,
     review: Option<Review>,
+    span_role: SpanRole,
+    calls_tools: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -170,6 +174,11 @@ impl<'a> Batch<'a> {
             );
         }
         self.run.count(&body.charged, &body.refunded, &body.labels);
+        self.run.counts.take(
+            body.span_role,
+            [body.charged.cost, body.refunded.cost],
+            body.calls_tools,
+        );
         self.usage.combine(&body.charged, u64::saturating_add);
         self.usage.combine(&body.refunded, u64::saturating_sub);
         if let Some(decision) = body.decision.take().filter(|_| kind == "call") {

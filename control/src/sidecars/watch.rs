@@ -32,6 +32,8 @@ pub(crate) struct Views(Mutex<HashMap<String, watch::Sender<Latest>>>);
 struct AgentView {
     revision: u64,
     bundle: Signed,
+    challenger_id: Option<String>,
+    challenger: Option<Signed>,
     successions: Vec<Signed>,
     #[serde(skip)]
     runs: HashMap<String, RunView>,
@@ -49,14 +51,17 @@ struct RunView {
 impl AgentView {
     fn query(agent_id: &str) -> Sql {
         sql!(
-            "SELECT a.revision, a.bundle_json, t.successions_json FROM agents a JOIN tenants t ON t.id = a.tenant_id WHERE a.id = ?",
+            "SELECT a.revision, a.bundle_json, a.challenger_id, a.challenger_json, t.successions_json FROM agents a JOIN tenants t ON t.id = a.tenant_id WHERE a.id = ?",
             agent_id
         )
     }
 
-    fn with(&self, run: RunView) -> View {
+    /// `version_id` is the one that the run began with.
+    fn with(&self, run: RunView, version_id: Option<&str>) -> View {
+        let of_challenger =
+            self.challenger.as_ref().filter(|_| self.challenger_id.as_deref() == version_id);
         View {
-            bundle: self.bundle.clone(),
+            bundle: of_challenger.unwrap_or(&self.bundle).clone(),
             successions: self.successions.clone(),
             outer: run.outer,
             run_ended: run.ended,
@@ -90,19 +95,25 @@ impl Bound {
 pub(crate) async fn current_view(tx: &mut Tx, agent_id: &str, run_id: &str) -> Result<View> {
     let agent: AgentView = AgentView::query(agent_id).one(&mut *tx).await?;
     let run: RunView = RunView::query().then(sql!("WHERE id = ?", run_id)).one(&mut *tx).await?;
+    let version_id = version_of(run_id).value::<String>(&mut *tx).await?;
     let outer = Bound::of(sql!("= ?", run_id))
         .all(tx)
         .await?
         .into_iter()
         .map(|bound: Bound| bound.bundle)
         .collect();
-    Ok(agent.with(RunView { outer, ..run }))
+    Ok(agent.with(RunView { outer, ..run }, version_id.as_deref()))
+}
+
+fn version_of(run_id: &str) -> Sql {
+    sql!("SELECT agent_version_id AS value FROM runs WHERE id = ?", run_id)
 }
 
 pub(super) async fn watch(ctx: Ctx, (): ()) -> Result<Stream<false>> {
     let sidecar = row(&ctx.app.db, ctx.id()).await?;
     // What is in memory may be older than what the proxy got when it attached.
     let at_least = revision(&ctx.app, &sidecar.agent_id).await?;
+    let version_id = version_of(&sidecar.run_id).value::<String>(&ctx.app.db).await?;
     let mut latest = subscribe(&ctx.app, &sidecar.agent_id);
     Ok(Stream::of(&ctx.app, |feed| async move {
         let follow = async {
@@ -116,7 +127,10 @@ pub(super) async fn watch(ctx: Ctx, (): ()) -> Result<Stream<false>> {
                     let run = agent.runs.get(&sidecar.run_id).cloned().unwrap_or_default();
                     let news = Some((agent.bundle.signature.clone(), run.clone()));
                     if std::mem::replace(&mut sent, news) != sent {
-                        feed.send(serde_json::to_string(&agent.with(run))? + "\n").await;
+                        feed.send(
+                            serde_json::to_string(&agent.with(run, version_id.as_deref()))? + "\n",
+                        )
+                        .await;
                     }
                 }
                 match timeout(HEARTBEAT, latest.changed()).await {

@@ -33,11 +33,30 @@ impl Listing {
         Self { columns: sql!("*"), rows, order: Order::NewestId("id") }
     }
 
-    pub(crate) async fn page<T: DeserializeOwned + Listed>(
+    /// Of rows whose column `value_json` is the whole thing.
+    pub(crate) async fn page_of_values<T: DeserializeOwned + Listed>(
         self,
         db: &Db,
         paging: Paging,
         cursor_of: fn(&T) -> String,
+    ) -> Result<Page<T>> {
+        #[derive(serde::Deserialize)]
+        struct Row<T> {
+            value: T,
+        }
+        impl<T: Listed> Listed for Row<T> {
+            const KEY: &'static str = T::KEY;
+        }
+        self.page(db, paging, |row: &Row<T>| cursor_of(&row.value))
+            .await?
+            .try_map(|row| Ok(row.value))
+    }
+
+    pub(crate) async fn page<T: DeserializeOwned + Listed>(
+        self,
+        db: &Db,
+        paging: Paging,
+        cursor_of: impl Fn(&T) -> String,
     ) -> Result<Page<T>> {
         let (limit, offset) = (paging.limit.unwrap_or(DEFAULT_LIMIT), paging.offset.unwrap_or(0));
         if !(1..=MAX_LIMIT).contains(&limit) || offset > MAX_OFFSET {

@@ -30,6 +30,7 @@ fn all_routes() -> Routes {
     crate::actions::routes(&mut routes);
     crate::approvals::routes(&mut routes);
     crate::registry::routes(&mut routes);
+    crate::evals::routes(&mut routes);
     crate::replay::routes(&mut routes);
     crate::security::routes(&mut routes);
     crate::definitions::routes(&mut routes);

@@ -50,6 +50,8 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         // A step is named by whoever reports it, within its run.
         "step" => return Ok(Some(given.into())),
         "action" => ("actions", true),
+        "eval" | "other_eval" => ("evals", true),
+        "suggestion" => ("suggestions", true),
         "threat" => ("threats", true),
         "definition" => ("definitions", true),
         "key" => ("api_keys", false),

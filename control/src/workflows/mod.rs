@@ -66,6 +66,7 @@ async fn create(ctx: Ctx, Body(new): Body<NewWorkflowRun>) -> Result<Created<Run
         input: Some(input.clone()),
         config: new.config.clone(),
         parent_run_id: None,
+        eval: None,
     };
     runs::begin(&mut tx, Actor::of(&ctx), &id, Beginning::Asked, run).await?;
     sql!("UPDATE runs SET workflow_id = ? WHERE id = ?", workflow.id, id).run(&mut tx).await?;

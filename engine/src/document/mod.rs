@@ -154,6 +154,11 @@ impl Document {
         &self.text
     }
 
+    /// Whether bytes that were not UTF-8 stand as U+FFFD in it.
+    pub fn is_repaired(&self) -> bool {
+        self.repaired
+    }
+
     pub fn part(&self, bytes: Range<usize>) -> Self {
         Self { text: self.text.get(bytes).unwrap_or_default().into(), ..*self }
     }

@@ -32,7 +32,11 @@ impl Policy {
 
     pub fn compile(document: &Document) -> Result<Self, Problem> {
         let mut file: File = document.parse()?;
-        let data = Self::data(document)?.to_string();
+        let mut data = Self::data(document)?;
+        data.as_object_mut().into_iter().for_each(|keys| {
+            keys.retain(|key, _| !super::DESCRIPTIVE_KEYS.contains(&key.as_str()))
+        });
+        let data = data.to_string();
         let data = Json::parse(data.as_bytes(), Strictness::LENIENT)
             .map_err(|error| Problem::error(0..0, error.to_string()))?;
         let profiles = std::mem::take(&mut file.profiles);

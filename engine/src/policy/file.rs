@@ -21,7 +21,7 @@ pub(super) type Names = List<At<String>>;
 /// The keys, at any depth, for whose list one string may stand.
 pub(super) const LIST_KEYS: &str = "allowed allowed_addresses allowed_domains allowed_tools approval_required \
     approval_required_tools blocked_domains costly delegates denied denied_tools except_tools file hosted_tools \
-    idempotent_tools irreversible methods models network private resources reversible service_accounts shell sinks target_tools \
+    idempotent_tools irreversible methods models network private resources reversible service_accounts shell sinks suites target_tools \
     tools untrusted";
 
 /// What an agent may do. What nothing allows is denied.
@@ -47,6 +47,12 @@ pub(super) struct File {
     model_params: serde_json::Map<String, serde_json::Value>,
     /// For a worker: how often the model is asked in one loop: 25.
     max_iterations: Option<NonZeroU32>,
+    /// With it, a new version goes live only after its evals and a person's approval.
+    #[serde(deserialize_with = "filled")]
+    promotion: Option<super::PromotionGate>,
+    signals: super::Thresholds,
+    /// For a worker: what this agent's calls count as in the split of costs.
+    span_role: super::SpanRole,
     /// The agents to which this one may hand work. They get no more than it may do itself.
     pub(super) delegates: Names,
     /// The Kubernetes service accounts whose pods may act as this agent, as `namespace/name`; globs count.

@@ -9,6 +9,7 @@ mod lint;
 mod models;
 mod pattern;
 mod plan;
+mod quality;
 mod shortlist;
 #[cfg(test)]
 mod tests;
@@ -27,6 +28,7 @@ use models::Models;
 pub use models::{AgentSettings, DELEGATE, OWN_SERVER, Provider};
 use pattern::Patterns;
 pub(crate) use plan::{Plan, Reversibility};
+pub use quality::{Bounded, DESCRIPTIVE_KEYS, PromotionGate, SpanRole, Thresholds};
 
 use crate::{
     Digest, Effect, Method, Reason,

@@ -31,6 +31,9 @@ pub struct AgentSettings {
     pub max_iterations: Option<u32>,
     pub delegates: Vec<String>,
     pub service_accounts: Vec<String>,
+    pub promotion: Option<super::PromotionGate>,
+    pub signals: super::Thresholds,
+    pub span_role: super::SpanRole,
 }
 
 impl AgentSettings {

@@ -13,7 +13,6 @@ use ferrule_engine::{Memory, OWN_SERVER, Provider};
 pub use run::{Answered, GatedRun, Interruption, ModelFailure};
 pub use tools::ListedTool;
 
-pub use crate::model::{Reply, ToolUse, chat_limit_key};
 use crate::{
     Home,
     authority::{Authority, control, policy_file::PolicyFile},
@@ -24,6 +23,10 @@ use crate::{
     model::Models,
     servers::Servers,
     transport::line::Line,
+};
+pub use crate::{
+    gate::{current_role, in_role},
+    model::{Reply, ToolUse, chat_limit_key},
 };
 
 const STOP_GRACE: Duration = Duration::from_millis(500);

@@ -8,7 +8,7 @@ use ferrule_api::{
 };
 use ferrule_engine::{
     Call, Completion, Decision, Digest, Effect, Ending, Method, Permit, Policy, Reason, Release,
-    Settlement, Situation,
+    Settlement, Situation, SpanRole,
 };
 
 use super::{Gate, Outcome, attest::Expected, observe, record::OutcomeRecord};
@@ -25,6 +25,7 @@ pub(super) struct Ticket {
     policy: Arc<Policy>,
     pub(super) approval: Option<Claimed>,
     seq: u64,
+    span_role: SpanRole,
     started: Instant,
     pub(super) span: Span,
     /// If a receipt was asked for.
@@ -133,7 +134,9 @@ impl Gate {
 
     /// Records the outcome, and returns what of the result may go to the client.
     pub(super) fn settle(&self, ticket: Ticket, outcome: Outcome, ending: Ending<'_>) -> Release {
-        let Ticket { permit, policy, approval, seq, started, mut span, expected, .. } = ticket;
+        let Ticket {
+            permit, policy, approval, seq, span_role, started, mut span, expected, ..
+        } = ticket;
         let price = permit.charged().cost;
         let duration_us = started.elapsed().as_micros() as u64;
         let Settlement { findings, release, charged, refunded } =
@@ -161,6 +164,7 @@ impl Gate {
             "outcome",
             &OutcomeRecord {
                 call: seq,
+                span_role,
                 outcome,
                 duration_us,
                 result_bytes,
@@ -267,6 +271,7 @@ impl Gate {
                         policy,
                         approval,
                         seq,
+                        span_role: super::current_role(),
                         started: Instant::now(),
                         span: Span::default(),
                         expected: None,

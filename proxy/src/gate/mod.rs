@@ -16,6 +16,7 @@ mod observe;
 mod outputs;
 mod person;
 mod record;
+mod role;
 mod session;
 mod watch;
 
@@ -32,6 +33,7 @@ pub(crate) use cleared::{Cleared, Request};
 pub(crate) use deliver::{Delivery, Inbound, Topic};
 pub(crate) use model::ModelTicket;
 pub(crate) use record::{Identity, Outcome};
+pub use role::{current_role, in_role};
 pub(crate) use session::{OwnAnswer, Session};
 
 use crate::{authority::Authority, journal::Journal, limits::Limits};

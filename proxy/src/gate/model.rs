@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use ferrule_api::{records::CallRecord, telemetry::Span};
-use ferrule_engine::{Decision, Finding, ModelCall, ModelPermit, Policy, Turn, Usage};
+use ferrule_engine::{Decision, Finding, ModelCall, ModelPermit, Policy, SpanRole, Turn, Usage};
 use http::HeaderMap;
 use serde::Serialize;
 use serde_json::{Value, value::to_raw_value};
@@ -22,6 +22,7 @@ pub(crate) struct ModelTicket {
     pub(crate) started: Instant,
     pub(crate) span: Span,
     provider: &'static str,
+    span_role: SpanRole,
 }
 
 impl ModelTicket {
@@ -38,6 +39,11 @@ impl ModelTicket {
 struct ModelOutcome<'a> {
     call: u64,
     method: &'static str,
+    #[serde(skip_serializing_if = "SpanRole::is_primary")]
+    span_role: SpanRole,
+    /// For an answer that could be read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    calls_tools: Option<bool>,
     outcome: Outcome,
     duration_us: u64,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
@@ -58,6 +64,7 @@ impl Gate {
         mut about: Value,
         body: impl FnOnce(Option<u64>) -> Bytes,
     ) -> Result<(ModelTicket, Cleared), Box<Decision>> {
+        let span_role = super::current_role();
         let mut span = self.model_span(provider, call.model, headers);
         self.authority
             .top_up(|policy, run, now| policy.model_outgrows_leases(call, run, now))
@@ -81,6 +88,7 @@ impl Gate {
                 agent: &self.identity.agent,
                 server: provider,
                 framing: Default::default(),
+                span_role,
                 method: ferrule_api::MODEL_METHOD,
                 tool: ferrule_engine::redact::text(call.model),
                 arguments: to_raw_value(&about).unwrap_or_default(),
@@ -97,7 +105,10 @@ impl Gate {
         };
         let mut cleared = Cleared::new(body(permit.output_limit));
         cleared.traceparent = span.traceparent().and_then(|parent| parent.try_into().ok());
-        Ok((ModelTicket { permit, policy, seq, started: Instant::now(), span, provider }, cleared))
+        Ok((
+            ModelTicket { permit, policy, seq, started: Instant::now(), span, provider, span_role },
+            cleared,
+        ))
     }
 
     fn ask_engine_about_model(
@@ -125,8 +136,10 @@ impl Gate {
         used: Usage,
         estimated: bool,
         turns: &[Turn],
+        calls_tools: Option<bool>,
     ) {
-        let ModelTicket { permit, policy, seq: call, started, mut span, provider } = ticket;
+        let ModelTicket { permit, policy, seq: call, started, mut span, provider, span_role } =
+            ticket;
         let settled = self.complete(&policy, |at| policy.settle_model(permit, used, turns, at));
         let duration_us = started.elapsed().as_micros() as u64;
         let (findings, charged, refunded) = (&settled.findings, settled.charged, settled.refunded);
@@ -149,6 +162,8 @@ impl Gate {
                 charged,
                 refunded,
                 estimated,
+                span_role,
+                calls_tools,
             },
         );
     }

@@ -144,6 +144,7 @@ impl Gate {
         span.describe(|it| {
             _ = it
                 .text("gen_ai.agent.name", &self.identity.agent)
+                .text("ferrule.span_role", &word(&super::current_role()))
                 .text("ferrule.run.id", self.identity.run.get().map_or("", String::as_str))
         });
         span

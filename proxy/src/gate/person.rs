@@ -57,6 +57,7 @@ impl Gate {
                 "outcome",
                 &OutcomeRecord {
                     call: seq,
+                    span_role: Default::default(),
                     outcome: Outcome::Ok,
                     duration_us: 0,
                     result_bytes: 0,

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock, atomic::Ordering};
 
 use ferrule_api::{definitions::MAX_DEFINITION_BYTES, records::CallRecord};
-use ferrule_engine::{Call, Decision, Digest, Finding, Permit, Reason, Usage, redact};
+use ferrule_engine::{Call, Decision, Digest, Finding, Permit, Reason, SpanRole, Usage, redact};
 use serde::Serialize;
 use serde_json::value::RawValue;
 
@@ -71,6 +71,8 @@ impl From<&Fault> for Outcome {
 #[derive(Serialize)]
 pub(super) struct OutcomeRecord<'a> {
     pub(super) call: u64,
+    #[serde(skip_serializing_if = "SpanRole::is_primary")]
+    pub(super) span_role: SpanRole,
     pub(super) outcome: Outcome,
     pub(super) duration_us: u64,
     pub(super) result_bytes: usize,
@@ -113,10 +115,8 @@ impl Gate {
         permit: Option<&Permit>,
     ) -> Option<u64> {
         let identity = &self.identity;
-        self.record(
-            self.server(),
-            &CallRecord::of(identity.run_id(), &identity.agent, call, decision, permit),
-        )
+        let record = CallRecord::of(identity.run_id(), &identity.agent, call, decision, permit);
+        self.record(self.server(), &CallRecord { span_role: super::current_role(), ..record })
     }
 
     /// A message that could not be read may have been a call, so its refusal is on record too.
@@ -139,6 +139,7 @@ impl Gate {
                 tool: "".into(),
                 arguments: Default::default(),
                 framing: Default::default(),
+                span_role: Default::default(),
                 decision,
                 charged: Usage::default(),
                 labels: &[],

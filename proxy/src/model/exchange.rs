@@ -398,7 +398,8 @@ impl Meter {
             .map(|reply| self.turns.drain(..).chain(turns::of(reply)).collect())
             .unwrap_or_default();
         self.used = used;
-        self.gate.settle_model(ticket, outcome, used, is_estimate, &turns);
+        let calls_tools = self.reply.as_ref().map(|reply| !reply.calls.is_empty());
+        self.gate.settle_model(ticket, outcome, used, is_estimate, &turns, calls_tools);
     }
 }
 

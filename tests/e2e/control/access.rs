@@ -51,8 +51,8 @@ fn things_of(control: &Control) -> Value {
             .clone();
     let execution =
         json!({"lease_id": lease, "body": {"step_id": "a", "step_type": "llm", "attempt": 1}});
-    json!({
-        "workflow_id": workflow,
+    let [eval, suggestion] = crate::worker::store_an_eval(control, "bot", "a");
+    json!({ "eval_id": eval, "other_eval_id": eval, "suggestion_id": suggestion, "workflow_id": workflow,
         "workflow_run_id": workflow_run,
         "execution_id": worker.ok(&format!("POST /v1/workflow-runs/{}/executions", text(&workflow_run)), execution)["id"],
         "other_run_id": first("/v1/runs", "runs"),
@@ -133,6 +133,7 @@ fn every_route_guards_its_key_role_and_tenant(db: Db) {
                         "/policies/replay",
                         "/decisions/replay",
                         "/sign-in-links",
+                        "/training-signal",
                     ]
                     .iter()
                     .any(|end| template.ends_with(end));
@@ -142,6 +143,7 @@ fn every_route_guards_its_key_role_and_tenant(db: Db) {
                         changes_nothing
                             || template.starts_with("/v1/approvals")
                             || template.ends_with("/approval")
+                            || template.ends_with("/resolve")
                     }
                     "worker" => {
                         method == "get"

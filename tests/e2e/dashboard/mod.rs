@@ -35,6 +35,15 @@ fn furnish(control: &Control) -> Rig {
     rig.pending(&named("publish"), &json!({"path": MARKUP, "edits": [{"oldText": "one\ntwo", "newText": format!("one\n\u{202e}{MARKUP}")}]}).to_string());
     admin.ask(&format!("GET /v1/runs?{}=1", ferrule_api::Client::segment(MARKUP)), json!(null));
     control.audited("tool.held", 2);
+    let gated = |more: &str| json!({"name": "gated", "source": format!("default_model: gpt-4o\npromotion: {{suites: [smoke], min_pass_rate: 0}}\n{more}")});
+    admin.ok("POST /v1/registry/agents", gated(""));
+    crate::worker::store_an_eval(control, "gated", MARKUP);
+    admin.ok(
+        "POST /v1/registry/agents/gated/versions",
+        gated(&format!("allowed_tools: [a] # {MARKUP}")),
+    );
+    crate::worker::store_an_eval(control, "gated", MARKUP);
+    admin.ok("POST /v1/promotions/evaluate", json!({"agent_id": "gated"}));
     wait::until("a definition to review", || admin.get("/v1/definitions")["total"] == 1);
     rig
 }
@@ -42,10 +51,11 @@ fn furnish(control: &Control) -> Rig {
 /// The address of each kind of page, for what [`furnish`] has made.
 fn every_page(admin: &Api) -> Vec<String> {
     let lists = "overview approvals approvals?all=true runs threats threats/mode?to=enforce analytics policies policies/shared policies/shared/edit policies/-/new \
-        agents agents/bot agents/bot/edit tools workflows workflows/bot audit sidecars logs settings";
+        evals agents/gated agents agents/bot agents/bot/edit tools workflows workflows/bot audit sidecars logs settings";
     let mut pages: Vec<String> = lists.split_whitespace().map(|page| format!("/{page}")).collect();
     for (page, path, key) in [
-        ("runs", "runs", "runs"),
+        ("runs", "runs?agent_id=bot", "runs"),
+        ("evals", "evals?limit=1", "evals"),
         ("threats", "security/threats?violation_type=rce_pattern", "threats"),
         ("approvals", "approvals?status=rejected", "approvals"),
     ] {

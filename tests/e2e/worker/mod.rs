@@ -2,6 +2,7 @@
 
 mod crashes;
 mod delegation;
+mod evals;
 mod limits;
 mod loops;
 mod queue;
@@ -144,6 +145,8 @@ pub(crate) fn run_that_reads(control: &Control, said: &str) -> String {
     });
     id
 }
+
+pub(crate) use evals::store_one as store_an_eval;
 
 fn post(text: &str) -> (&'static str, Value) {
     ("post", json!({"url": "board", "text": text}))

@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use super::Inputs;
 use crate::{
-    driver::{Driver, ask_control, backoff},
+    driver::{Driver, as_retry_if, ask_control, backoff},
     record::shown,
     stop::{Failure, FailureKind, Stop},
 };
@@ -45,7 +45,9 @@ impl Driver<'_> {
                 Some(failed) => (failed, false),
                 None => match self
                     .attempt(step, attempt, async {
-                        self.work_in_time(step, &place, &inputs).await.map(Some)
+                        as_retry_if(attempt > 1, self.work_in_time(step, &place, &inputs))
+                            .await
+                            .map(Some)
                     })
                     .await
                 {

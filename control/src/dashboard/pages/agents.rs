@@ -7,7 +7,7 @@ use ferrule_api::{
 };
 use serde_json::Value;
 
-use super::{analytics, policies, runs, sidecars, versions};
+use super::{analytics, policies, promotion, runs, sidecars, signals, versions};
 use crate::{
     dashboard::{
         frame::Page,
@@ -93,14 +93,18 @@ async fn show(visit: Visit) -> Result<Reply> {
         ui::address("/v1/usage", &[("agent", &agent.name)]),
         format!("/v1/runs?limit=5&agent_id={}", agent.id),
     ];
-    let (usage, recent, rollout, history) = tokio::try_join!(
+    let (gate, measures, usage, recent, rollout, history) = tokio::try_join!(
+        promotion::card(&visit, &agent),
+        signals::card(&visit, &path),
         visit.get::<UsageReport>(&targets[0]),
         visit.items(&targets[1]),
         sidecars::rollout(&visit, std::slice::from_ref(&agent)),
         versions::history(&visit, &versions::AGENT, &agent),
     )?;
     let body = html![
+        gate,
         rollout,
+        measures,
         (!usage.agents.is_empty()).then(|| analytics::charts(&usage, analytics::OF_AN_AGENT)),
         ui::block("halves", html![versions::current(&agent)?, history]),
         (!recent.is_empty()).then(|| ui::card_with(

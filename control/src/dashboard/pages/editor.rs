@@ -7,7 +7,7 @@ use ferrule_api::{
 
 use super::{
     effects,
-    versions::{AGENT, POLICY, Shelf, text_of},
+    versions::{self, AGENT, POLICY, Shelf, text_of},
 };
 use crate::{
     dashboard::{
@@ -152,7 +152,7 @@ async fn edit(visit: Visit, shelf: Shelf) -> Result<Reply> {
             ..Draft::default()
         };
         if work.unless_refused(visit.act(&shelf.publishing(&visit), &draft).await)?.is_some() {
-            return Ok(Reply::Go(format!("{}/{}?done=published", shelf.pages, visit.id)));
+            return versions::published(&visit, &shelf).await;
         }
     }
     let mut tried = None;
@@ -225,5 +225,5 @@ async fn roll_back(visit: Visit, shelf: Shelf) -> Result<Reply> {
         ..Draft::default()
     };
     visit.act(&shelf.publishing(&visit), &draft).await?;
-    Ok(Reply::Go(format!("{}/{}?done=published", shelf.pages, visit.id)))
+    versions::published(&visit, &shelf).await
 }

@@ -5,6 +5,10 @@ use ferrule_engine::history::{Change, Comparison, Group, Outcome};
 use crate::dashboard::ui::{self, Html, html};
 
 pub(super) fn card(comparison: &Comparison) -> Html {
+    ui::block("effects", ui::card("On past traffic", told(comparison)))
+}
+
+pub(super) fn told(comparison: &Comparison) -> Html {
     let count = |outcome: Outcome| {
         comparison
             .groups
@@ -42,7 +46,7 @@ pub(super) fn card(comparison: &Comparison) -> Html {
     let groups = (!comparison.groups.is_empty()).then(|| {
         ui::block("list", comparison.groups.iter().enumerate().map(group).collect::<Html>())
     });
-    ui::block("effects", ui::card("On past traffic", html![summary, groups]))
+    html![summary, groups]
 }
 
 fn group((place, group): (usize, &Group)) -> Html {

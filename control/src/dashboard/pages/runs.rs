@@ -7,7 +7,7 @@ use ferrule_api::{
 use ferrule_engine::{CENT, Measure};
 use jiff::Timestamp;
 
-use super::{agents, steps, workflows};
+use super::{agents, signals, steps, workflows};
 use crate::{
     dashboard::{
         frame::Page,
@@ -92,6 +92,7 @@ pub(super) fn table(runs: &[Run]) -> Html {
 fn kind(run: &Run) -> Option<&'static str> {
     let kinds = [
         (run.standing, "standing"),
+        (run.eval, "eval"),
         (run.replay_of.is_some(), "replay"),
         (run.workflow_id.is_some(), "workflow"),
         (run.parent_run_id.is_some(), "child"),
@@ -111,7 +112,8 @@ async fn show(visit: Visit) -> Result<Reply> {
         format!("{path}/budgets"),
         format!("/v1/runs?parent_run_id={}&limit=20", run.id),
     ];
-    let (page, Budgets { budgets }, children, graph) = tokio::try_join!(
+    let (measures, page, Budgets { budgets }, children, graph) = tokio::try_join!(
+        signals::card(&visit, &path),
         visit.filtered::<Listing<Step>>(&targets[0], &[]),
         visit.get::<Budgets>(&targets[1]),
         visit.items::<Run>(&targets[2]),
@@ -147,6 +149,7 @@ async fn show(visit: Visit) -> Result<Reply> {
             ui::or_else(budgets.iter().map(bar).collect(), ui::muted("No budget binds this run."))
         ),
         forecast(&run),
+        measures,
         ui::card("About", about(&run)),
     ];
     let body = html![
@@ -166,7 +169,14 @@ async fn show(visit: Visit) -> Result<Reply> {
     let lead =
         ui::dotted([ui::badge(&run.status), ui::link_to("/agents", &run.agent), ui::code(&run.id)]);
     Page::new(ui::short_id(&run.id), lead, ui::live("run", body))
-        .with_actions(cancel.into())
+        .with_actions(html![
+            ui::download(
+                format!("{path}/training-signal"),
+                format!("{}.jsonl", run.id),
+                "Training signal"
+            ),
+            cancel
+        ])
         .reply()
 }
 

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use crate::{
     dashboard::{
+        serve::Reply,
         ui::{self, Html, html},
         visit::Visit,
     },
@@ -27,6 +28,13 @@ impl Shelf {
     pub(super) fn publishing(&self, visit: &Visit) -> String {
         format!("POST {}/{}/versions", self.api, visit.id)
     }
+}
+
+/// A challenger is not published yet, and its page says so.
+pub(super) async fn published(visit: &Visit, shelf: &Shelf) -> Result<Reply> {
+    let entry: Entry = visit.get(&format!("{}/{}", shelf.api, visit.id)).await?;
+    let done = if entry.challenger_id.is_some() { "saved" } else { "published" };
+    Ok(Reply::Go(format!("{}/{}?done={done}", shelf.pages, visit.id)))
 }
 
 /// One that was given as fields has no file, and reads as JSON.
@@ -69,26 +77,28 @@ pub(super) async fn history(visit: &Visit, shelf: &Shelf, entry: &Entry) -> Resu
         let summary = html![
             ui::stack(ui::strong(format!("Version {number}")), about),
             is_current.then(|| ui::badge("current")),
+            (entry.challenger_id.as_ref() == Some(&version.id)).then(|| ui::badge("challenger")),
             ui::muted(ui::ago(version.created_at))
         ];
-        let back = (!is_current && visit.may(&shelf.publishing(visit))).then(|| {
-            visit.form(
-                "row",
-                &format!("{}/{}/roll-back", shelf.pages, visit.id),
-                html![
-                    ui::hidden("to", &number),
-                    ui::hidden("version", entry.version.to_string()),
-                    ui::asking_button(
-                        "plain",
-                        format!("Roll back to version {number}"),
-                        format!(
-                            "Publish version {number} again, as version {}?",
-                            entry.version + 1
-                        )
-                    ),
-                ],
-            )
-        });
+        let back =
+            (version.version < entry.version && visit.may(&shelf.publishing(visit))).then(|| {
+                visit.form(
+                    "row",
+                    &format!("{}/{}/roll-back", shelf.pages, visit.id),
+                    html![
+                        ui::hidden("to", &number),
+                        ui::hidden("version", entry.version.to_string()),
+                        ui::asking_button(
+                            "plain",
+                            format!("Roll back to version {number}"),
+                            format!(
+                                "Publish version {number} again, as version {}?",
+                                entry.version + 1
+                            )
+                        ),
+                    ],
+                )
+            });
         let difference = ui::diff(texts.get(place + 1).map_or("", String::as_str), text, Some(3));
         ui::fold(
             format!("version-{number}"),

@@ -98,12 +98,12 @@ fn capitalized(text: &str) -> String {
 pub(crate) fn tone_of(word: &str) -> &'static str {
     match word {
         "completed" | "allow" | "allowed" | "approved" | "used" | "live" | "active" | "current"
-        | "enforce" | "accepted" | "intact" | "passed" => "good",
+        | "enforce" | "accepted" | "intact" | "passed" | "promoted" => "good",
         "failed" | "deny" | "refused" | "rejected" | "blocked" | "critical" | "high"
         | "budget_killed" | "policy_blocked" | "interrupted" | "error" | "damaged" => "bad",
-        "waiting_approval" | "pending" | "approve" | "held" | "silent" | "paused" | "medium"
-        | "behind" | "shadow" | "warning" | "undetermined" | "untrusted" | "private"
-        | "redacted" => "warn",
+        "waiting_approval" | "pending_approval" | "challenger" | "pending" | "approve" | "held"
+        | "silent" | "paused" | "medium" | "behind" | "shadow" | "warning" | "undetermined"
+        | "untrusted" | "private" | "redacted" => "warn",
         "running" | "queued" => "info",
         _ => "plain",
     }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ferrule_api::signals::SPAN_ROLE_HEADER;
 use http::{Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use serde_json::json;
@@ -10,6 +11,7 @@ use super::{
     Listener, read_json,
     respond::{self, Body, Responder},
 };
+use crate::gate::in_role;
 use crate::model::{Answer, Api, Asking, Refusal};
 
 const COUNT_TOKENS: &str = "/messages/count_tokens";
@@ -58,7 +60,14 @@ impl Listener {
                 .await
                 .map(|(status, headers, body)| respond::whole(status, headers, body));
         }
-        let mut answer = asking.send().await?;
+        let named = head
+            .headers
+            .get(SPAN_ROLE_HEADER)
+            .map(|role| serde_json::from_value(json!(role.to_str().ok())));
+        let role = named.transpose().map_err(|_| {
+            Refusal::new(StatusCode::BAD_REQUEST, "A span role is primary, retry, judge, guardrail, escalation, revalidation or monitor.")
+        })?;
+        let mut answer = in_role(role.unwrap_or_default(), asking.send()).await?;
         let mut headers = std::mem::take(&mut answer.headers);
         if let Some(body) = answer.body.take() {
             return Ok(respond::whole(answer.status, headers, body));
