@@ -15,7 +15,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// With `steps` it is a workflow, with a `name` an agent, and else a shared policy that goes by the file's name
+    /// With `steps` it is a workflow, with a `name` an agent, and else a shared policy that goes by the file's name; or a folder of them
     #[arg(short, long = "file", value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
     /// Why, for the version's history
@@ -42,10 +42,32 @@ pub(crate) struct File {
 }
 
 pub(crate) fn run(args: Args) -> Outcome {
-    let files = args.files.iter().map(|path| File::read(path)).collect::<Outcome<Vec<_>>>()?;
+    let files = with_folders_opened(&args.files)?
+        .iter()
+        .map(|path| File::read(path))
+        .collect::<Outcome<Vec<_>>>()?;
     all(&args.connection.open()?, files, args.message.as_deref(), |result, text| {
         args.format.print(result, text)
     })
+}
+
+/// A folder stands for its YAML and JSON files.
+pub(crate) fn with_folders_opened(paths: &[PathBuf]) -> Outcome<Vec<PathBuf>> {
+    let open = |path: &PathBuf| {
+        let Ok(entries) = std::fs::read_dir(path) else { return Ok(vec![path.clone()]) };
+        let is_ours = |file: &PathBuf| {
+            file.extension().is_some_and(|end| end == "yaml" || end == "yml" || end == "json")
+        };
+        let mut files: Vec<PathBuf> =
+            entries.flatten().map(|entry| entry.path()).filter(is_ours).collect();
+        files.sort();
+        if files.is_empty() {
+            Err(format!("{} has no YAML or JSON file", path.display()))
+        } else {
+            Ok(files)
+        }
+    };
+    Ok(paths.iter().map(open).collect::<Result<Vec<_>, _>>()?.concat())
 }
 
 /// `report` gets each one's result, as JSON and in words.
@@ -67,7 +89,8 @@ impl File {
     /// Checked here too, so that an error names the file and comes before anything has changed.
     pub(crate) fn read(path: &Path) -> Outcome<Self> {
         let (document, shown) = (policy_file::read(path)?, path.to_string_lossy());
-        let keys = document.parse::<Map<String, Value>>();
+        let mut keys = document.parse::<Map<String, Value>>();
+        keys.iter_mut().for_each(Policy::respell_manifest);
         let has = |key: &str| keys.as_ref().is_ok_and(|keys| keys.contains_key(key));
         let explain = |problem| {
             format!("{} is not valid\n{}", path.display(), document.render(&shown, &problem))

@@ -9,7 +9,12 @@ use std::{
 use ferrule_engine::document::{Document, MAX_BYTES};
 
 /// At most one byte more than a document may have, by which an overlong one shows.
+///
+/// The path `env:NAME` stands for a variable's value, which in a pod cannot be changed.
 pub fn document_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    if let Some(name) = path.to_str().and_then(|path| path.strip_prefix("env:")) {
+        return std::env::var(name).map(String::into_bytes).map_err(io::Error::other);
+    }
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
     Ok(bytes)

@@ -43,7 +43,9 @@ pub fn crypto() -> Arc<CryptoProvider> {
 }
 
 pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+    let pem = crate::document_bytes(path)
+        .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    match CertificateDer::pem_slice_iter(&pem).collect::<Result<Vec<_>, _>>() {
         Err(error) => Err(format!("cannot read {}: {error}", path.display())),
         Ok(none) if none.is_empty() => {
             Err(format!("{} holds no certificate; it must be PEM", path.display()))

@@ -13,6 +13,8 @@ use crate::{
 
 /// Of a request that holds a checkpoint.
 pub const MAX_CHECKPOINT_MIB: usize = 24;
+/// Of the text of one answer, as deltas.
+pub const MAX_DELTA_BYTES: usize = 256 << 10;
 /// Of an output as people see it.
 pub const MAX_SHOWN_BYTES: usize = 16 << 10;
 
@@ -122,13 +124,29 @@ pub struct StepReport {
     pub outcome: StepOutcome,
     pub request_hash: Digest,
     pub result_hash: Digest,
+    /// What no earlier delta has said of a model's answer.
+    #[serde(default)]
+    pub delta: Option<Delta>,
+}
+
+/// More of a model's answer, redacted.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Delta {
+    pub place: String,
+    /// How many characters of what came for this place stand before it. The rest is replaced.
+    pub offset: u64,
+    pub text: String,
 }
 
 /// Starts the child for a place in the run, or finds the one that was started.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct NewChild {
     pub place: String,
+    /// Empty with `wanted`.
     pub agent: String,
+    /// Has the router choose the agent.
+    #[serde(default)]
+    pub wanted: Option<ferrule_engine::routing::Wanted>,
     pub input: Value,
     /// Whether a model chose it, so that it gets no more than its parent may do.
     pub is_bound: bool,
@@ -138,6 +156,7 @@ pub struct NewChild {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Child {
     pub id: String,
+    pub agent: String,
     pub status: RunStatus,
     pub status_reason: Option<String>,
     pub has_ended: bool,

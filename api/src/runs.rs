@@ -1,6 +1,9 @@
 //! Runs and their steps.
 
-use ferrule_engine::{Digest, Label, Measure, Usage};
+use ferrule_engine::{
+    Digest, Label, Measure, Usage,
+    routing::{Choice, Wanted},
+};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -92,6 +95,23 @@ pub struct Comparison {
     pub same: bool,
     pub runs: [Run; 2],
     pub steps: Vec<ComparedStep>,
+    /// The places at which the router chose differently.
+    #[serde(default)]
+    pub routing_drift: Vec<String>,
+}
+
+/// One choice of the router. Its JSON is a stored format.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Routing {
+    pub place: String,
+    #[serde(flatten)]
+    pub wanted: Wanted,
+    #[serde(flatten)]
+    pub choice: Choice,
+    /// A replay from the record starts none.
+    pub child_run_id: Option<String>,
+    /// In a replay: whom the other run chose here, if the hashes differ.
+    pub drifted_from: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
@@ -253,4 +273,4 @@ pub struct Artifact {
     pub sha256: Digest,
 }
 
-crate::page::listed!(Run => "runs", Step => "steps");
+crate::page::listed!(Run => "runs", Step => "steps", Routing => "decisions");

@@ -15,6 +15,7 @@ pub mod json;
 mod policy;
 mod prices;
 pub mod redact;
+pub mod routing;
 mod run;
 pub mod secrets;
 
@@ -31,10 +32,11 @@ pub use decide::{
 pub use decision::{Decision, Effect, Level, Method, Reason};
 pub use digest::Digest;
 pub use policy::{
-    AgentSettings, Approvals, Bounded, DELEGATE, DESCRIPTIVE_KEYS, Label, Limit, OWN_SERVER,
-    Policy, PromotionGate, Provider, Scope, SpanRole, Thresholds, Via,
+    AgentSettings, Approvals, Bounded, BreakerSettings, DELEGATE, DESCRIPTIVE_KEYS, Label, Limit,
+    OWN_SERVER, Policy, PromotionGate, Provider, Scope, SpanRole, Thresholds, Via,
 };
 pub use prices::{Price, Prices, Tokens};
 pub use run::{
-    AgentState, Baseline, CENT, Lease, Measure, Memory, Millis, Period, Run, SharedRun, Usage,
+    AgentState, Baseline, Breaker, CENT, Health, Lease, Measure, Memory, Millis, Period, Run,
+    SharedRun, Usage,
 };

@@ -46,6 +46,9 @@ pub(super) fn run(
                     .try_for_each(|side| writeln!(out, "  {sign} {}", visible(&summary(side))))?;
             }
         }
+        for place in &comparison.routing_drift {
+            writeln!(out, "{}: the router chose differently", visible(place))?;
+        }
         let ends = if comparison.same || !differing.is_empty() {
             ""
         } else {

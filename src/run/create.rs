@@ -34,7 +34,7 @@ pub(crate) struct Args {
     /// Run files here, with a control and a worker inside this command
     #[arg(long, requires = "agent", help_heading = "Without a control service")]
     pub(super) local: bool,
-    /// A further agent, policy or workflow file, such as a delegate's
+    /// A further agent, policy or workflow file, such as a delegate's, or a folder of them
     #[arg(
         long = "file",
         short,

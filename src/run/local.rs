@@ -34,8 +34,12 @@ pub(super) fn run(mut args: create::Args) -> Outcome<ExitCode> {
     if args.input.json().is_none() && args.workflow.is_none() {
         return Err("the run needs something to do; give --task or --input".into());
     }
-    let paths =
-        args.agent.iter().chain(&args.workflow).map(PathBuf::from).chain(args.files.clone());
+    let paths = args
+        .agent
+        .iter()
+        .chain(&args.workflow)
+        .map(PathBuf::from)
+        .chain(apply::with_folders_opened(&args.files)?);
     let files = paths.map(|path| apply::File::read_for_here(&path)).collect::<Outcome<Vec<_>>>()?;
     args.agent = Some(
         files

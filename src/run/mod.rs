@@ -7,11 +7,11 @@ mod local;
 
 use std::process::ExitCode;
 
-use ferrule_api::runs::{NewReplay, Run, RunFilter, RunStatus, Step};
+use ferrule_api::runs::{NewReplay, Routing, Run, RunFilter, RunStatus, Step};
 use ferrule_engine::text::prefix;
 
 use crate::{
-    output::{Table, word},
+    output::{self, Table, word},
     remote::{Connection, Format, Listing, Outcome, Remote, path_of, time},
 };
 
@@ -133,7 +133,19 @@ pub(crate) fn run(connection: &Connection, command: Command) -> Outcome<ExitCode
         }
         Command::Replay { id, step, from, input, settings } => {
             let replay = NewReplay { step, from, input: input.json(), config: settings.config() };
-            settings.report(remote, &remote.post(&action(&id, "replay"), &replay)?)
+            let run: Run = remote.post(&action(&id, "replay"), &replay)?;
+            let code = settings.report(remote, &run)?;
+            remote.for_each(&action(&run.id, "routing"), &(), None, |routing: Routing| {
+                let now = routing.choice.chosen.unwrap_or("nobody".into());
+                routing.drifted_from.inspect(|then| {
+                    output::note(&format!(
+                        "Routing drift at {}: it went to {then}, and now to {now}.",
+                        routing.place
+                    ))
+                });
+                Ok(())
+            })?;
+            Ok(code)
         }
         Command::Compare { first, second, format } => {
             compare::run(remote, &first, &second, &format)

@@ -71,6 +71,7 @@ impl Conversation {
         with_thinking: bool,
     ) -> Vec<u8> {
         let mut request = params.clone();
+        request.entry("stream").or_insert(true.into());
         let limit = ["max_tokens", "max_completion_tokens"]
             .map(|key| request.remove(key))
             .into_iter()

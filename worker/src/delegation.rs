@@ -4,6 +4,7 @@ use ferrule_api::{
     jobs::{Child, NewChild},
     runs::RunStatus,
 };
+use ferrule_engine::workflow::Who;
 use ferrule_proxy::driven::CallFailure;
 use http::StatusCode;
 use serde_json::{Value, json};
@@ -55,6 +56,7 @@ impl Driver<'_> {
                 self.child(NewChild {
                     place: place.into(),
                     agent: agent.into(),
+                    wanted: None,
                     input: json!({"task": task}),
                     is_bound: true,
                     traceparent: self.gate.traceparent(),
@@ -66,19 +68,24 @@ impl Driver<'_> {
         Ok((self.record.marked(&started(place)), result))
     }
 
-    /// A workflow's step that names an agent, which then runs under its own policy.
+    /// A workflow's step for another agent, which then runs under its own policy.
     pub(crate) async fn run_agent(
         &self,
         place: &str,
-        agent: &str,
+        who: &Who,
         input: Value,
     ) -> Result<ToolResult, Stop> {
+        let (agent, wanted) = match who {
+            Who::Named(agent) => (agent.clone(), None),
+            Who::Routed(wanted) => (wanted.capabilities.join(" + "), Some(wanted.clone())),
+        };
         let live = async {
             Ok((
                 None,
                 self.child(NewChild {
                     place: place.into(),
-                    agent: agent.into(),
+                    agent: if wanted.is_some() { String::new() } else { agent.clone() },
+                    wanted: wanted.clone(),
                     input: input.clone(),
                     is_bound: false,
                     traceparent: self.gate.traceparent(),
@@ -90,9 +97,9 @@ impl Driver<'_> {
             Step {
                 place,
                 kind: "agent",
-                name: agent,
+                name: &agent,
                 input: &input,
-                request: digest_of(&(agent, &input)),
+                request: digest_of(&(&agent, &input)),
             },
             live,
         )
@@ -124,7 +131,7 @@ impl Driver<'_> {
             (RunStatus::Completed, output) => ToolResult::of_value(output.unwrap_or_default()),
             (status, _) => ToolResult::error(format!(
                 "The run of `{}` ended as {}. {}",
-                new.agent,
+                child.agent,
                 json!(status),
                 child.status_reason.unwrap_or_default()
             )),

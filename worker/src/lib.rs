@@ -8,6 +8,7 @@ mod agent_loop;
 mod args;
 mod conversation;
 mod delegation;
+mod deltas;
 mod driver;
 mod job;
 mod model_step;

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use ferrule_api::{jobs::Release, runs::StepOutcome};
+use ferrule_api::{
+    jobs::{Delta, Release},
+    runs::StepOutcome,
+};
 use ferrule_engine::{Digest, SpanRole, Usage};
 use ferrule_proxy::driven::{Answered, ListedTool, ModelFailure, Reply, current_role, in_role};
 use serde::{Deserialize, Serialize};
@@ -12,6 +15,7 @@ use crate::{
     agent_loop::as_value,
     conversation::{Conversation, Tool},
     delegation,
+    deltas::Deltas,
     driver::{Driver, as_retry_if, backoff},
     record::{Done, Step, StepResult, digest_of, shown},
     stop::{FailureKind, Stop},
@@ -24,6 +28,8 @@ const LONGEST_NAMED_WAIT: Duration = Duration::from_secs(120);
 pub(crate) struct Answer {
     pub(crate) reply: Reply,
     usage: Usage,
+    #[serde(skip)]
+    rest: Option<Delta>,
 }
 
 impl Answer {
@@ -44,6 +50,10 @@ impl StepResult for Answer {
             usage: self.usage,
             ..StepOutcome::default()
         }
+    }
+
+    fn delta(&self) -> Option<Delta> {
+        self.rest.clone()
     }
 
     fn digest(&self) -> Digest {
@@ -72,7 +82,7 @@ impl Driver<'_> {
                 self.settings.fallback_model.as_deref().filter(|fallback| *fallback != first),
             ) {
                 let role = if model == first { current_role() } else { SpanRole::Escalation };
-                match in_role(role, self.try_model(conversation, model, has_tools)).await? {
+                match in_role(role, self.try_model(place, conversation, model, has_tools)).await? {
                     Ok(done) => return Ok(done),
                     Err(error) => errors.push(format!("{model}: {error}")),
                 }
@@ -86,6 +96,7 @@ impl Driver<'_> {
     /// The inner error is one that another model might not have.
     async fn try_model(
         &self,
+        place: &str,
         conversation: &Conversation,
         model: &str,
         has_tools: bool,
@@ -111,27 +122,34 @@ impl Driver<'_> {
                 with_thinking,
             );
             drop(tools);
-            let (message, named_wait) =
-                match as_retry_if(retries > 0, self.gate.ask_model(provider, request)).await {
-                    Ok(Answered { reply, was_limited: true, .. }) if reply.is_cut_off => {
-                        return Err(Stop::Release(Release::BudgetKilled {
-                            error: "The budget ran out in the middle of the model's answer.".into(),
-                        }));
-                    }
-                    Ok(Answered { step_id, reply, usage, .. }) => {
-                        return Ok(Ok((Some(step_id), Answer { reply, usage })));
-                    }
-                    Err(ModelFailure::Refused(refused)) => {
-                        return Err(Stop::failed(
-                            FailureKind::Barred,
-                            Stop::if_about_the_run(refused)?.message,
-                        ));
-                    }
-                    // Thinking is bound to its model, prompt and tools, any of which may have changed since.
-                    Err(ModelFailure::Lasting(_)) if std::mem::take(&mut with_thinking) => continue,
-                    Err(ModelFailure::Lasting(message)) => return Ok(Err(message)),
-                    Err(ModelFailure::Passing { message, wait }) => (message, wait),
-                };
+            let deltas = Deltas::new(place);
+            let asking = deltas.pass_on_during(
+                self,
+                self.gate.ask_model(provider, request, |text| deltas.hear(text)),
+            );
+            let (message, named_wait) = match as_retry_if(retries > 0, asking).await {
+                Ok(Answered { reply, was_limited: true, .. }) if reply.is_cut_off => {
+                    return Err(Stop::Release(Release::BudgetKilled {
+                        error: "The budget ran out in the middle of the model's answer.".into(),
+                    }));
+                }
+                Ok(Answered { step_id, reply, usage, .. }) => {
+                    return Ok(Ok((
+                        Some(step_id),
+                        Answer { rest: deltas.rest(&reply.text), reply, usage },
+                    )));
+                }
+                Err(ModelFailure::Refused(refused)) => {
+                    return Err(Stop::failed(
+                        FailureKind::Barred,
+                        Stop::if_about_the_run(refused)?.message,
+                    ));
+                }
+                // Thinking is bound to its model, prompt and tools, any of which may have changed since.
+                Err(ModelFailure::Lasting(_)) if std::mem::take(&mut with_thinking) => continue,
+                Err(ModelFailure::Lasting(message)) => return Ok(Err(message)),
+                Err(ModelFailure::Passing { message, wait }) => (message, wait),
+            };
             if retries == self.worker.max_retries || named_wait > Some(LONGEST_NAMED_WAIT) {
                 return Ok(Err(message));
             }

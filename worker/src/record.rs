@@ -45,6 +45,10 @@ pub(crate) trait StepResult: Serialize + DeserializeOwned {
     /// Of what it says, without the ids that differ from one run to the next.
     fn digest(&self) -> Digest;
 
+    fn delta(&self) -> Option<jobs::Delta> {
+        None
+    }
+
     /// What the run's output may draw on.
     fn evidence(&self) -> Option<&str> {
         None
@@ -172,6 +176,7 @@ impl Driver<'_> {
                     outcome: result.outcome(),
                     request_hash: step.request,
                     result_hash: result.digest(),
+                    delta: result.delta(),
                 };
                 let record =
                     self.store(step.place, step_id, step.request, &result, Some(report)).await?;

@@ -2,11 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{
-    AUDIENCE, Settings,
-    pod::Container,
-    wishes::{INJECTED_CA, INJECTED_SERVERS, Wishes},
-};
+use super::{AUDIENCE, Settings, pod::Container, wishes::Wishes};
 
 pub(super) const SIDECAR: &str = "ferrule-proxy";
 pub(super) const COPIER: &str = "ferrule-bridge";
@@ -54,7 +50,7 @@ fn restricted() -> Value {
 pub(super) fn sidecar(
     wishes: &Wishes,
     settings: &Settings,
-    has_ca: bool,
+    ca: Option<&str>,
     grace_seconds: u64,
 ) -> Container {
     let flags = [
@@ -65,7 +61,7 @@ pub(super) fn sidecar(
         (
             "servers",
             (wishes.servers.len() + wishes.stdio_servers.len() > 0)
-                .then(|| format!("{ROOT}/identity/servers.json")),
+                .then(|| "env:FERRULE_SERVERS".into()),
         ),
         // Calls come only from within the pod. The kubelet and Prometheus come from outside it.
         ("listen", Some(format!("127.0.0.1:{}", wishes.port))),
@@ -101,9 +97,12 @@ pub(super) fn sidecar(
         variable("FERRULE_LOG_FORMAT", "json"),
         json!({"name": "FERRULE_POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}}),
     ];
-    sidecar
-        .env
-        .extend(has_ca.then(|| variable("FERRULE_CA_FILE", &format!("{ROOT}/identity/ca.crt"))));
+    // Not from annotations, which anyone who may patch the pod could turn against its secrets.
+    // The kubelet reads `$$` as `$`.
+    sidecar.env.push(variable("FERRULE_SERVERS", &servers_file(wishes).replace('$', "$$")));
+    sidecar.env.extend(ca.into_iter().flat_map(|ca| {
+        [variable("FERRULE_CA", ca), variable("FERRULE_CA_FILE", "env:FERRULE_CA")]
+    }));
     sidecar.env.extend(
         settings
             .sidecar_otlp_endpoint
@@ -166,17 +165,12 @@ pub(super) fn point_at_sidecar(agent: &mut Container, wishes: &Wishes) {
     agent.env.splice(..0, own);
 }
 
-pub(super) fn volumes(wishes: &Wishes, has_ca: bool) -> Vec<Value> {
-    let from_annotation = |path: &str, key: &str| json!({"path": path, "fieldRef": {"fieldPath": format!("metadata.annotations['{key}']")}});
-    let files: Value = [from_annotation("servers.json", INJECTED_SERVERS)]
-        .into_iter()
-        .chain(has_ca.then(|| from_annotation("ca.crt", INJECTED_CA)))
-        .collect();
+pub(super) fn volumes(wishes: &Wishes) -> Vec<Value> {
     let token = json!({"serviceAccountToken": {"audience": AUDIENCE, "expirationSeconds": 3600, "path": "token"}});
     let mut volumes = vec![
         // No size limit, since passing one would evict the pod and lose what control does not have yet.
         json!({"name": "ferrule-journal", "emptyDir": {}}),
-        json!({"name": "ferrule-identity", "projected": {"sources": [token, {"downwardAPI": {"items": files}}]}}),
+        json!({"name": "ferrule-identity", "projected": {"sources": [token]}}),
     ];
     volumes.extend(
         (!wishes.stdio_servers.is_empty()).then(|| json!({"name": "ferrule-bin", "emptyDir": {}})),
@@ -189,7 +183,7 @@ pub(super) fn volumes(wishes: &Wishes, has_ca: bool) -> Vec<Value> {
     volumes
 }
 
-pub(super) fn servers_file(wishes: &Wishes) -> String {
+fn servers_file(wishes: &Wishes) -> String {
     let mut servers = wishes.servers.clone();
     servers.extend(
         wishes

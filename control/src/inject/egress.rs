@@ -34,6 +34,10 @@ pub(super) fn loophole(spec: &Spec, agent: &Container) -> Option<&'static str> {
         _ if context["allowPrivilegeEscalation"] != false => {
             Some("give it `allowPrivilegeEscalation: false`")
         }
+        // Runtimes grant NET_RAW and SETUID unasked.
+        _ if !items(&context["capabilities"]["drop"]).any(|name| name == "ALL") => {
+            Some("give it `capabilities: {drop: [ALL]}`")
+        }
         _ if adds_a_way_out => Some("take the capabilities that it adds away"),
         _ => None,
     }

@@ -24,6 +24,8 @@ use self::{
 pub const LABEL: &str = "ferrule.dev/inject";
 pub(crate) const AUDIENCE: &str = "ferrule";
 
+const OWN_CONTAINERS: [&str; 3] = [own::SIDECAR, own::COPIER, egress::LOCKSMITH];
+
 /// A changed pod, and what its author should know.
 pub struct Injected {
     pub pod: Value,
@@ -50,40 +52,57 @@ pub fn inject(
     let wishes = Wishes::read(pod.pointer("/metadata/annotations"))?;
     let mut spec: Spec = serde_json::from_value(pod["spec"].clone())
         .map_err(|why| format!("its `spec` cannot be read: {why}"))?;
-    let mut warnings = Vec::new();
+    let (mut warnings, before) = (Vec::new(), json!(spec.all().collect::<Vec<_>>()));
     if strip(&mut spec) && !wishes.was_injected {
         warnings.push(format!("the container `{}` is replaced by Ferrule's own", own::SIDECAR));
     }
     checks::check(&spec, &wishes)?;
     warnings.extend(checks::warnings(&spec, &wishes, settings));
-    add(&mut spec, &wishes, settings, ca.is_some());
+    add(&mut spec, &wishes, settings, ca);
+    for container in spec
+        .init_containers
+        .iter_mut()
+        .chain(&mut spec.containers)
+        .filter(|it| OWN_CONTAINERS.contains(&&*it.name))
+    {
+        let earlier = pod::items(&before)
+            .find(|earlier| wishes.was_injected && earlier["name"] == container.name);
+        earlier.inspect(|earlier| keep_defaults(container, earlier));
+    }
 
     let mut pod = pod.clone();
     pod.pointer_mut("/spec").into_iter().for_each(|old| *old = json!(spec));
     if let Some(annotations) =
         pod.pointer_mut("/metadata/annotations").and_then(Value::as_object_mut)
     {
-        annotations.insert(wishes::INJECTED_SERVERS.into(), own::servers_file(&wishes).into());
-        annotations.remove(wishes::INJECTED_CA);
-        annotations.extend(ca.map(|ca| (wishes::INJECTED_CA.into(), ca.into())));
+        annotations.insert(wishes::INJECTED.into(), "true".into());
     }
     Ok(Some(Injected { pod, warnings }))
+}
+
+/// What a LimitRange or AlwaysPullImages has added between two injections, and would miss.
+fn keep_defaults(container: &mut Container, earlier: &Value) {
+    if earlier["imagePullPolicy"] == "Always" {
+        container.rest.insert("imagePullPolicy".into(), "Always".into());
+    }
+    let mut resources =
+        Some(earlier["resources"].clone()).filter(Value::is_object).unwrap_or(json!({}));
+    json_patch::merge(&mut resources, container.get("resources"));
+    container.rest.insert("resources".into(), resources);
 }
 
 /// Returns whether there was a container of the sidecar's name.
 fn strip(spec: &mut Spec) -> bool {
     let had_sidecar = spec.all().any(|container| container.name == own::SIDECAR);
     for list in [&mut spec.init_containers, &mut spec.containers] {
-        list.retain(|container| {
-            ![own::SIDECAR, own::COPIER, egress::LOCKSMITH].contains(&&*container.name)
-        });
+        list.retain(|container| !OWN_CONTAINERS.contains(&&*container.name));
         list.iter_mut().for_each(own::unbridge);
     }
     spec.volumes.retain(|volume| !own::is_own_volume(&volume["name"]));
     had_sidecar
 }
 
-fn add(spec: &mut Spec, wishes: &Wishes, settings: &Settings, has_ca: bool) {
+fn add(spec: &mut Spec, wishes: &Wishes, settings: &Settings, ca: Option<&str>) {
     let mut first: Vec<Container> = Vec::new();
     first.extend(wishes.locks_egress.then(|| egress::locksmith(spec, wishes, settings)));
     first.extend((!wishes.stdio_servers.is_empty()).then(|| own::copier(settings)));
@@ -93,7 +112,7 @@ fn add(spec: &mut Spec, wishes: &Wishes, settings: &Settings, has_ca: bool) {
             None => own::point_at_sidecar(container, wishes),
         }
     }
-    let sidecar = own::sidecar(wishes, settings, has_ca, spec.grace_seconds());
+    let sidecar = own::sidecar(wishes, settings, ca, spec.grace_seconds());
     if settings.plain_sidecar {
         spec.containers.push(sidecar);
     } else {
@@ -106,5 +125,5 @@ fn add(spec: &mut Spec, wishes: &Wishes, settings: &Settings, has_ca: bool) {
         spec.init_containers.extend(servers.map(Container::kept_running));
     }
     spec.init_containers.splice(..0, first);
-    spec.volumes.extend(own::volumes(wishes, has_ca));
+    spec.volumes.extend(own::volumes(wishes));
 }

@@ -21,8 +21,7 @@ const KNOWN: [&str; 9] = [
     "status-port",
 ];
 /// Injection writes these two, and the sidecar reads them as files.
-pub(super) const INJECTED_SERVERS: &str = "ferrule.dev/injected-servers";
-pub(super) const INJECTED_CA: &str = "ferrule.dev/injected-ca";
+pub(super) const INJECTED: &str = "ferrule.dev/injected";
 const MAX_LISTED: usize = 32;
 
 pub(super) struct Wishes {
@@ -45,8 +44,7 @@ impl Wishes {
     pub(super) fn read(annotations: Option<&Value>) -> Result<Self, String> {
         let all = Annotations(annotations.and_then(Value::as_object).cloned().unwrap_or_default());
         let is_known = |key: &str| {
-            key.strip_prefix(PREFIX).is_none_or(|name| KNOWN.contains(&name))
-                || [INJECTED_SERVERS, INJECTED_CA].contains(&key)
+            key.strip_prefix(PREFIX).is_none_or(|name| KNOWN.contains(&name)) || key == INJECTED
         };
         if let Some(unknown) = all.0.keys().find(|key| !is_known(key)) {
             return Err(format!(
@@ -65,7 +63,7 @@ impl Wishes {
             locks_egress: all.read("egress", |word| either(word, "locked", "open"))?.unwrap_or(false),
             port: all.read("port", port)?.unwrap_or(8931),
             status_port: all.read("status-port", port)?.unwrap_or(8932),
-            was_injected: all.0.contains_key(INJECTED_SERVERS),
+            was_injected: all.0.contains_key(INJECTED),
         };
         if let Some(taken) = wishes
             .stdio_servers

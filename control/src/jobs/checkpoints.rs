@@ -66,6 +66,8 @@ pub(super) async fn store(
     let mut step_number = None;
     if let Some(step) = &step {
         step_number = Some(number_of(&mut tx, run_id, step_id, step).await?);
+        super::news::add(&mut tx, run_id, step.delta.as_ref(), Some((&place, &step.step_type)))
+            .await?;
     }
     let step = step.as_ref();
     sql!(

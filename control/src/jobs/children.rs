@@ -4,11 +4,11 @@ use ferrule_api::{
     id,
     jobs::{Child, Leased, NewChild},
     registry::{Agents, Kind},
-    runs::{NewRun, RunConfig},
+    runs::{NewRun, Routing, RunConfig},
 };
 use serde_json::value::to_raw_value;
 
-use super::{OUTPUT, Order, checkpoints::checked_place, enqueue, held};
+use super::{OUTPUT, Order, checkpoints::checked_place, enqueue, held, routing};
 use crate::{
     audit::Actor,
     error::{Error, Result},
@@ -35,7 +35,22 @@ pub(super) async fn child(
                 "only a workflow names an agent that its own does not bind",
             ));
         }
-        None => start(&mut tx, &ctx, place, new).await?,
+        None => match new.wanted.clone().filter(|_| !new.is_bound) {
+            None => start(&mut tx, &ctx, place, new).await?,
+            Some(wanted) => {
+                let mut routing = routing::route(&mut tx, ctx.id(), &new.place, wanted).await?;
+                if let Some(agent) = routing.choice.chosen.clone() {
+                    let id = start(&mut tx, &ctx, place, NewChild { agent, ..new }).await?;
+                    routing::note_start(&mut tx, &id).await?;
+                    routing.child_run_id = Some(id);
+                }
+                routing::record(&mut tx, ctx.id(), &routing).await?;
+                match routing.child_run_id.take() {
+                    Some(id) => id,
+                    None => return tx.commit().await.and(Err(nobody_for(&routing))),
+                }
+            }
+        },
     };
     let run = runs::run(&mut tx, &id).await?;
     let sealed = sql!("SELECT sealed_output AS value FROM jobs WHERE run_id = ?", id)
@@ -51,12 +66,25 @@ pub(super) async fn child(
     tx.commit().await.map(|()| {
         Json(Child {
             id,
+            agent: run.agent,
             status: run.status,
             status_reason: run.status_reason,
             has_ended,
             output,
             labels: run.labels,
         })
+    })
+}
+
+fn nobody_for(routing: &Routing) -> Error {
+    let wanted = routing.wanted.capabilities.join(", ");
+    Error::not_found(match routing.choice.candidates.is_empty() {
+        true => format!(
+            "no agent has the capabilities {wanted}; list them under `capabilities` in one's file"
+        ),
+        false => {
+            format!("every agent with the capabilities {wanted} is paused, or has its breaker open")
+        }
     })
 }
 

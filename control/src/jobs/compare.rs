@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use ferrule_api::runs::{ComparedStep, Comparison, StepOutcome, StepSummary};
 use serde::Deserialize;
 
+use super::routing;
 use crate::{
     error::{Error, Result},
     runs,
@@ -45,7 +46,19 @@ pub(super) async fn compare(ctx: Ctx, (): ()) -> Result<Json<Comparison>> {
     let [first_end, second_end] =
         runs.each_ref().map(|run| (run.status, run.output.as_ref().map(|output| output.get())));
     let same = first_end == second_end && steps.iter().all(|step| step.difference == "same");
-    Ok(Json(Comparison { same, runs, steps }))
+    let (before, after) =
+        (routing::of_run(db, ctx.id()).await?, routing::of_run(db, ctx.last_id()).await?);
+    let drifted = after.into_iter().filter(|now| {
+        before.iter().any(|then| {
+            then.place == now.place && then.choice.content_hash != now.choice.content_hash
+        })
+    });
+    Ok(Json(Comparison {
+        same,
+        runs,
+        steps,
+        routing_drift: drifted.map(|now| now.place).collect(),
+    }))
 }
 
 async fn steps(db: &Db, run_id: &str) -> Result<Vec<Side>> {

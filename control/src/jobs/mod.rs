@@ -5,9 +5,11 @@ mod checkpoints;
 mod children;
 mod claim;
 mod compare;
+mod news;
 mod queue;
 mod release;
 mod replay;
+mod routing;
 mod streams;
 
 use ferrule_api::{
@@ -29,7 +31,7 @@ use crate::{
 
 /// Without what is sealed, which can be large.
 const COLUMNS: &str = "run_id, agent_id, workflow_version_id, replay_json, memory_json, checkpoints, checkpoint_bytes,
-    state, due_at, idle_since_at, lease_id, worker, sidecar_id, stream_entry, deliveries, resumes, last_error";
+    state, due_at, idle_since_at, lease_id, worker, sidecar_id, stream_entry, deliveries, resumes, last_error, trial_flag";
 /// The places of a job's own sealed columns. No checkpoint's has a space.
 const ORDER: &str = "the order";
 const OUTPUT: &str = "the output";
@@ -95,6 +97,19 @@ pub(crate) fn routes(routes: &mut Routes) {
         "Compare two runs step by step",
         compare::compare,
     );
+    routes.add(
+        "GET /v1/runs/{run_id}/routing",
+        READERS,
+        "List the router's choices for a run's steps",
+        routing::list,
+    );
+    routes.add("GET /v1/runs/{run_id}/events", READERS, "Follow a run and its descendants to its end, with their models' text; resumes from Last-Event-ID", news::follow);
+    routes.add(
+        "POST /v1/jobs/{run_id}/deltas",
+        WORKERS,
+        "Pass on more of a model's answer",
+        news::post_delta,
+    );
 }
 
 #[derive(Deserialize)]
@@ -114,6 +129,7 @@ pub(crate) struct Row {
     deliveries: u64,
     resumes: u64,
     last_error: Option<String>,
+    trial: Option<bool>,
 }
 
 async fn row<'a>(on: impl Into<On<'a>>, run_id: &str) -> Result<Option<Row>> {

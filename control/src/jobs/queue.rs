@@ -102,6 +102,9 @@ pub(crate) async fn close(tx: &mut Tx, run_id: &str) -> Result<()> {
         runs::excuse_wait(tx, run_id, since).await?;
     }
     put(tx, &job, JobState::Ended, tx.now, Some(tx.now)).await?;
+    if let Some(is_trial) = job.trial {
+        super::routing::note_end(tx, run_id, is_trial).await?;
+    }
     sql!("DELETE FROM job_waits WHERE run_id = ?", run_id).run(&mut *tx).await?;
     if job.workflow_version_id.is_some() {
         let cut_short = "UPDATE executions SET status = 'failed', error = 'The run ended first.', completed_at = ? WHERE workflow_run_id = ? AND completed_at IS NULL";
@@ -122,6 +125,7 @@ pub(crate) async fn forget_before(tx: &mut Tx, before: Timestamp) -> Result<()> 
         "DELETE FROM checkpoints WHERE run_id",
         "DELETE FROM executions WHERE workflow_run_id",
         "DELETE FROM run_bounds WHERE run_id",
+        "DELETE FROM run_news WHERE run_id",
         "DELETE FROM jobs WHERE run_id",
     ] {
         // A parent that is still under way may yet ask for its child's output.

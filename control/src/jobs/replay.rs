@@ -100,6 +100,9 @@ pub(super) async fn replay(ctx: Ctx, Body(new): Body<NewReplay>) -> Result<Creat
     )
     .run(&mut tx)
     .await?;
+    if replay == Replay::Whole {
+        super::routing::reconsider(&mut tx, &source.id, &id).await?;
+    }
     let workflow_version_id =
         row(&mut tx, &source.id).await?.and_then(|job| job.workflow_version_id);
     enqueue(

@@ -84,6 +84,7 @@ pub(super) fn read(sort: Sort, draft: &Draft) -> Result<Map<String, Value>> {
     if !sort.is_agent() && !sort.is_policy() {
         return Ok(spec);
     }
+    Policy::respell_manifest(&mut spec);
     if let Some(model) = spec.remove("model") {
         spec.insert("default_model".into(), model);
     }

@@ -8,7 +8,7 @@ use sqlx::{
 use super::{Db, Dialect};
 
 /// Each is its tables, which both databases share, and then SQLite's and PostgreSQL's triggers.
-const MIGRATIONS: [(i64, &str, [&str; 3]); 6] = [
+const MIGRATIONS: [(i64, &str, [&str; 3]); 7] = [
     (
         1,
         "first tables",
@@ -23,6 +23,7 @@ const MIGRATIONS: [(i64, &str, [&str; 3]); 6] = [
     (4, "dashboard", [include_str!("../../migrations/4.sql"), "", ""]),
     (5, "actions", [include_str!("../../migrations/5.sql"), "", ""]),
     (6, "evals", [include_str!("../../migrations/6.sql"), "", ""]),
+    (7, "routing", [include_str!("../../migrations/7.sql"), "", ""]),
 ];
 
 pub(super) async fn run(db: &Db) -> Result<(), String> {

@@ -63,7 +63,7 @@ async fn create(ctx: Ctx, Body(leased): Body<Leased<NewExecution>>) -> Result<Cr
     let execution = sql!(
         "INSERT INTO executions (id, tenant_id, workflow_run_id, number, step_id, step_type, attempt, status, started_at) VALUES (?, ?, ?, ?, ?, ?, ?, 'running', ?)
          ON CONFLICT (workflow_run_id, step_id, attempt) DO UPDATE SET status = excluded.status, error = NULL, completed_at = NULL RETURNING *",
-        id::new("exe")?, tx.tenant_id, ctx.id(), count, text::prefix(&new.step_id, 64), Word(new.step_type), new.attempt, tx.now,
+        id::new("exe")?, tx.tenant_id, ctx.id(), count, text::prefix(&new.step_id, 256), Word(new.step_type), new.attempt, tx.now,
     );
     let execution = execution.one(&mut tx).await?;
     tx.commit().await.map(|()| Created(execution))

@@ -160,7 +160,7 @@ impl<'a> Walk<'a> {
         let fields: &[&str] = match self.variable(name)? {
             Some("run") => &RUN_FIELDS,
             Some("time") => &TIME_FIELDS,
-            variable @ (None | Some("args" | "input" | "steps")) => {
+            variable @ (None | Some("args" | "input" | "steps" | "previous")) => {
                 self.reads.arguments.extend(variable.map(|_| field.to_owned()));
                 self.reads.keys.insert(field.into());
                 return Ok(());

@@ -57,8 +57,8 @@ macro_rules! layer {
             /// On by default.
             enabled: Option<bool>,
             /// In place of the Airlock's mode.
-            mode: Option<Mode>,
-            /// Tools that this layer leaves alone.
+            pub(super) mode: Option<Mode>,
+/// Tools that this layer leaves alone.
             except_tools: Names,
             $($fields)*
         }

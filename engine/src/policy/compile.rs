@@ -15,7 +15,7 @@ use crate::{
     Effect, Method,
     condition::Condition,
     decision::Level,
-    document::{At, Document, List, Problem, check_version},
+    document::{At, Document, List, Problem},
     json::{Json, Strictness},
     text,
 };
@@ -27,11 +27,13 @@ impl Policy {
     pub fn data(document: &Document) -> Result<Value, Problem> {
         let mut data = document.parse()?;
         write_out_lists(&mut data);
+        data.as_object_mut().into_iter().for_each(Self::respell_manifest);
         Ok(data)
     }
 
     pub fn compile(document: &Document) -> Result<Self, Problem> {
         let mut file: File = document.parse()?;
+        file.absorb_manifest()?;
         let mut data = Self::data(document)?;
         data.as_object_mut().into_iter().for_each(|keys| {
             keys.retain(|key, _| !super::DESCRIPTIVE_KEYS.contains(&key.as_str()))
@@ -55,7 +57,6 @@ impl Policy {
     }
 
     fn of(file: &File, document: &Document, data: Json<'_>, kind: &str) -> Result<Self, Problem> {
-        check_version(file.version.as_ref())?;
         if let Some(name) =
             file.name.iter().chain(&file.delegates).find(|name| !text::is_name(name))
         {
@@ -146,8 +147,11 @@ impl Policy {
 
 fn write_out_lists(data: &mut Value) {
     data.as_array_mut().into_iter().flatten().for_each(write_out_lists);
-    for (key, value) in
-        data.as_object_mut().into_iter().flatten().filter(|(key, _)| *key != "model_params")
+    for (key, value) in data
+        .as_object_mut()
+        .into_iter()
+        .flatten()
+        .filter(|(key, _)| !["model_params", "metadata"].contains(&key.as_str()))
     {
         if value.is_string() && LIST_KEYS.split(' ').any(|list| list == key) {
             *value = Value::Array(vec![value.take()]);

@@ -20,7 +20,7 @@ pub(super) type Names = List<At<String>>;
 
 /// The keys, at any depth, for whose list one string may stand.
 pub(super) const LIST_KEYS: &str = "allowed allowed_addresses allowed_domains allowed_tools approval_required \
-    approval_required_tools blocked_domains costly delegates denied denied_tools except_tools file hosted_tools \
+    approval_required_tools blocked_domains capabilities costly delegates denied denied_tools except_tools file hosted_tools \
     idempotent_tools irreversible methods models network private resources reversible service_accounts shell sinks suites target_tools \
     tools untrusted";
 
@@ -29,11 +29,26 @@ pub(super) const LIST_KEYS: &str = "allowed allowed_addresses allowed_domains al
 #[serde(default, deny_unknown_fields)]
 #[schemars(title = "Ferrule policy")]
 pub(super) struct File {
-    /// The version of this format: 1.
-    pub(super) version: Option<At<u32>>,
+    /// The version of this format: 1. Beside `agent_id`, any label.
+    pub(super) version: Option<At<serde_json::Value>>,
     /// The agent's name, where `--agent` gives none.
     pub(super) name: Option<At<String>>,
-    /// For people.
+    /// Another spelling of `name`.
+    pub(super) agent_id: Option<At<String>>,
+    /// What a workflow's step can ask for, without naming an agent.
+    capabilities: List<String>,
+    /// Another place for the model and its parameters.
+    pub(super) model_config: Option<super::manifest::ModelConfig>,
+    /// These two are as under `airlock.exfiltration`, which they put in the mode `enforce`.
+    #[serde(deserialize_with = "filled")]
+    pub(super) allowed_domains: Option<Names>,
+    pub(super) blocked_domains: Names,
+    /// For each run.
+    #[serde(deserialize_with = "filled")]
+    pub(super) max_budget_usd: Option<At<f64>>,
+    /// These three are for people.
+    agent_type: Option<String>,
+    metadata: serde_json::Map<String, serde_json::Value>,
     description: Option<String>,
     /// For a worker.
     system_prompt: Option<String>,
@@ -275,9 +290,9 @@ pub(super) struct ToolRateFile {
     pub(super) requests_per_minute: NonZeroU64,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct BreakerSettings {
+pub struct BreakerSettings {
     /// Failures in a row that open the circuit: 5.
     pub(crate) failure_threshold: NonZeroU32,
     /// Trial calls in a row that close it again: 3.

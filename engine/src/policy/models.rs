@@ -34,6 +34,8 @@ pub struct AgentSettings {
     pub promotion: Option<super::PromotionGate>,
     pub signals: super::Thresholds,
     pub span_role: super::SpanRole,
+    pub capabilities: Vec<String>,
+    pub circuit_breaker: Option<super::BreakerSettings>,
 }
 
 impl AgentSettings {

@@ -6,7 +6,15 @@ use serde::{Deserialize, Serialize};
 use crate::document::filled;
 
 /// They are left out of a policy's hash, and out of what proxies are sent.
-pub const DESCRIPTIVE_KEYS: [&str; 4] = ["promotion", "signals", "span_role", "service_accounts"];
+pub const DESCRIPTIVE_KEYS: [&str; 7] = [
+    "capabilities",
+    "agent_type",
+    "metadata",
+    "promotion",
+    "signals",
+    "span_role",
+    "service_accounts",
+];
 
 /// Why a call is made. All but `primary` is overhead.
 #[derive(

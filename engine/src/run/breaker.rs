@@ -1,11 +1,11 @@
-//! A circuit breaker for one server.
+//! A circuit breaker for one server, or one agent.
 
 use super::Millis;
 use crate::policy::BreakerSettings;
 
 #[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Breaker {
+pub enum Breaker {
     Closed {
         failures: u32,
     },
@@ -21,7 +21,7 @@ pub(crate) enum Breaker {
 
 /// What a call showed of its server. A tool's own error shows a server that works.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Health {
+pub enum Health {
     Answered,
     Failed,
     Unknown,
@@ -35,7 +35,7 @@ impl Default for Breaker {
 
 impl Breaker {
     /// How long calls are still refused, if they are.
-    pub(crate) fn wait(&self, now: Millis) -> Option<Millis> {
+    pub fn wait(&self, now: Millis) -> Option<Millis> {
         match *self {
             Self::Open { until } | Self::HalfOpen { trial_until: until, .. } if now < until => {
                 Some(until - now)
@@ -45,7 +45,7 @@ impl Breaker {
     }
 
     /// Returns whether the call is a trial.
-    pub(crate) fn begin_call(&mut self, settings: &BreakerSettings, now: Millis) -> bool {
+    pub fn begin_call(&mut self, settings: &BreakerSettings, now: Millis) -> bool {
         let successes = match *self {
             Self::Closed { .. } => return false,
             Self::Open { .. } => 0,
@@ -55,7 +55,7 @@ impl Breaker {
         true
     }
 
-    pub(crate) fn end_call(
+    pub fn end_call(
         &mut self,
         health: Health,
         is_trial: bool,

@@ -13,7 +13,7 @@ pub(crate) use accounts::{Accounts, Cost, tokens_in};
 pub use accounts::{CENT, Measure, Period, Usage};
 pub(crate) use baseline::Axis;
 pub use baseline::Baseline;
-pub(crate) use breaker::{Breaker, Health};
+pub use breaker::{Breaker, Health};
 pub(crate) use history::{History, MAX_LOOP_THRESHOLD};
 pub use lease::Lease;
 use serde::{Deserialize, Serialize};

@@ -42,6 +42,10 @@ pub(super) struct StepFile {
     pub(super) timeout_ms: Option<NonZeroU64>,
     #[serde(default)]
     pub(super) on_error: OnError,
+    pub(super) for_each: Option<Value>,
+    pub(super) max_items: Option<Value>,
+    pub(super) max_parallel: Option<NonZeroU32>,
+    pub(super) steps: Option<Vec<StepFile>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -53,6 +57,7 @@ pub enum StepKind {
     Loop,
     Approval,
     Condition,
+    Repeat,
 }
 
 /// How many of the steps that it depends on must have run for a step to run.
@@ -95,6 +100,11 @@ pub(super) struct Config {
     pub(super) model: Option<String>,
     pub(super) max_iterations: Option<NonZeroU32>,
     pub(super) agent: Option<String>,
+    pub(super) capabilities: Option<List<String>>,
+    pub(super) prefer: Option<List<String>>,
+    #[serde(skip_serializing)]
+    pub(super) until: Option<At<String>>,
+    pub(super) max_rounds: Option<NonZeroU32>,
     pub(super) tool_name: Option<String>,
     #[serde(alias = "tool_input")]
     pub(super) arguments: Option<Map<String, Value>>,

@@ -15,6 +15,8 @@ pub use template::{as_text, render};
 
 use crate::condition::Condition;
 
+const MAX_ITEMS: usize = 256;
+
 pub struct Workflow {
     /// Whose policy, budget and model it runs under.
     pub agent: Option<String>,
@@ -30,10 +32,24 @@ pub struct Step {
     pub retry: Retry,
     pub timeout: Option<Duration>,
     pub continues_on_error: bool,
+    pub for_each: Option<FanOut>,
     pub depends_on: Vec<String>,
     /// All that it depends on, however far back. It can read no other step.
     ancestors: Vec<String>,
     needs_all: bool,
+}
+
+/// The step runs once for each item of a list.
+pub struct FanOut {
+    items: Value,
+    max_items: Option<Value>,
+    pub max_parallel: usize,
+}
+
+#[derive(Clone)]
+pub enum Who {
+    Named(String),
+    Routed(crate::routing::Wanted),
 }
 
 /// The values are templates.
@@ -46,7 +62,7 @@ pub enum Work {
         max_iterations: Option<Option<u32>>,
     },
     Delegate {
-        agent: String,
+        who: Who,
         prompt: Value,
     },
     Call(ToolCall),
@@ -61,6 +77,11 @@ pub enum Work {
     Branch {
         test: Test,
         otherwise: Vec<String>,
+    },
+    Repeat {
+        body: Workflow,
+        until: Test,
+        max_rounds: u32,
     },
 }
 
@@ -116,20 +137,55 @@ impl Workflow {
 }
 
 impl Step {
-    /// What its templates and its condition read.
-    pub fn scope(&self, input: &Value, progress: &Progress) -> Value {
-        let steps: BTreeMap<_, _> =
-            progress.iter().filter(|(id, _)| self.ancestors.contains(id)).collect();
-        json!({"input": input, "steps": steps})
+    /// What its templates and its condition read. `around` has the `input`, and within a `repeat`
+    /// its `steps`, `round` and `previous`.
+    pub fn scope(&self, around: &Value, progress: &Progress) -> Value {
+        with_steps(around, progress.iter().filter(|(id, _)| self.ancestors.contains(id)))
     }
 
     /// What a model or a person is shown if the step says nothing else.
-    pub fn context(&self, input: &Value, progress: &Progress) -> Value {
+    pub fn context(&self, around: &Value, progress: &Progress) -> Value {
+        let input = around.get("input");
         match outputs(progress, |id| self.depends_on.contains(id)) {
-            none if none.is_empty() => input.clone(),
+            none if none.is_empty() => json!(input),
             results => json!({"input": input, "results": results}),
         }
     }
+}
+
+impl FanOut {
+    pub fn items(&self, scope: &Value) -> Result<Vec<Value>, String> {
+        let Value::Array(mut items) = render(&self.items, scope)? else {
+            return Err(format!("`for_each` needs a list, and {} is none", self.items));
+        };
+        if let Some(most) = &self.max_items {
+            let most = render(most, scope)?.as_u64().ok_or("`max_items` must be a whole number")?;
+            items.truncate(most.try_into().unwrap_or(usize::MAX));
+        }
+        match items.len() {
+            ..=MAX_ITEMS => Ok(items),
+            count => Err(format!(
+                "`for_each` takes at most {MAX_ITEMS} items, and has {count}; set `max_items`"
+            )),
+        }
+    }
+}
+
+/// A scope with one more variable.
+pub fn with(scope: &Value, name: &str, value: Value) -> Value {
+    let mut all = scope.as_object().cloned().unwrap_or_default();
+    all.insert(name.into(), value);
+    all.into()
+}
+
+/// A scope with more steps.
+pub fn with_steps<'a>(
+    scope: &Value,
+    more: impl IntoIterator<Item = (&'a String, &'a Ended)>,
+) -> Value {
+    let mut steps = scope.get("steps").and_then(Value::as_object).cloned().unwrap_or_default();
+    steps.extend(more.into_iter().map(|(id, ended)| (id.clone(), json!(ended))));
+    with(scope, "steps", steps.into())
 }
 
 impl Test {
@@ -140,7 +196,7 @@ impl Test {
     }
 }
 
-fn outputs(progress: &Progress, which: impl Fn(&String) -> bool) -> Map<String, Value> {
+pub fn outputs(progress: &Progress, which: impl Fn(&String) -> bool) -> Map<String, Value> {
     let output = |(id, ended): (&String, &Ended)| match ended {
         Ended::Completed { output } if which(id) => Some((id.clone(), output.clone())),
         _ => None,

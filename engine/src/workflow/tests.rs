@@ -19,6 +19,24 @@ fn what_cannot_run_is_refused_by_name() {
         ("- {id: a, type: llm, depends_on: [ghost]}", "`a` depends on `ghost`"),
         ("- {id: a, type: llm}\n- {id: a, type: llm}", "two steps have the id `a`"),
         ("- {id: a, type: tool}", "`a` needs `tool_name`"),
+        ("- {id: a, type: llm, config: {prompt: '{{ item }}'}}", "reads `item`"),
+        ("- {id: a, type: llm, max_parallel: 2}", "without `for_each`"),
+        (
+            "- {id: a, type: repeat, config: {until: 'true'}, steps: [{id: b, type: llm}]}",
+            "needs `max_rounds`",
+        ),
+        (
+            "- {id: a, type: repeat, config: {until: 'true', max_rounds: 2}, steps: [{id: a, type: llm}]}",
+            "two steps have the id `a`",
+        ),
+        (
+            "- {id: a, type: repeat, config: {until: 'true', max_rounds: 2}, steps: [{id: b, type: llm, config: {prompt: '{{ previous.c | 1 }}'}}]}",
+            "reads `previous.c`",
+        ),
+        (
+            "- {id: a, type: loop, config: {agent: x, capabilities: [y]}}",
+            "`capabilities` would have no effect",
+        ),
         ("- {id: a, type: llm, config: {tool_name: x}}", "`tool_name` would have no effect"),
         (
             "- {id: a, type: llm}\n- {id: b, type: llm, config: {prompt: '{{ steps.a.output }}'}}",
@@ -47,7 +65,7 @@ fn a_condition_picks_a_branch_and_only_a_join_goes_on_after_a_skip() {
         for step in &workflow.steps {
             let output = match &step.work {
                 Work::Branch { test, .. } => {
-                    test.holds(&step.scope(&json!({"n": n}), &progress)).unwrap().into()
+                    test.holds(&step.scope(&json!({"input": {"n": n}}), &progress)).unwrap().into()
                 }
                 _ => json!("text"),
             };
@@ -72,4 +90,17 @@ fn templates_keep_types_and_are_filled_once() {
         Ok(json!({"n": 3, "text": "a of [\"a\"], {{ other }}", "sly": "is {{ input.n }}"}))
     );
     assert!(render(&json!("{{ input.gone }}"), &scope).unwrap_err().contains("there is no `gone`"));
+}
+
+#[test]
+fn a_placeholder_takes_the_first_of_its_alternatives_that_has_a_value() {
+    let template = json!([
+        "{{ input.gone | input.n | 9 }}",
+        "{{ input.nothing | \"a|b\" }}",
+        "{{ previous.x | [] }}"
+    ]);
+    assert_eq!(
+        render(&template, &json!({"input": {"n": 3, "nothing": null}})),
+        Ok(json!([3, "a|b", []]))
+    );
 }

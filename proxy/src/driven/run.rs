@@ -60,11 +60,12 @@ impl GatedRun {
         &self.own.session.gate
     }
 
-    /// Through the model route, as any agent's request goes.
+    /// Through the model route, as any agent's request goes. `hear` gets its text as it comes.
     pub async fn ask_model(
         &self,
         provider: Provider,
         request: Vec<u8>,
+        hear: impl Fn(&str),
     ) -> Result<Answered, ModelFailure> {
         let api = if provider == Provider::Anthropic { Api::Messages } else { Api::Chat };
         let asking = Asking {
@@ -81,7 +82,7 @@ impl GatedRun {
             }
             _ => ModelFailure::of(refusal.status, &refusal.headers(), refusal.message),
         })?;
-        match answer.reply().await {
+        match answer.reply(hear).await {
             Ok((reply, seq, usage)) => Ok(Answered {
                 step_id: self.gate().step_id(seq),
                 reply,

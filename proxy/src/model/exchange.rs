@@ -307,8 +307,15 @@ impl Answer {
     }
 
     /// Reads it to its end. With the reply come its record's number and what it used.
-    pub(crate) async fn reply(&mut self) -> Result<(Reply, u64, Usage), String> {
-        while self.next_event().await.is_some() {}
+    pub(crate) async fn reply(
+        &mut self,
+        hear: impl Fn(&str),
+    ) -> Result<(Reply, u64, Usage), String> {
+        while self.next_event().await.is_some() {
+            self.events
+                .iter_mut()
+                .for_each(|(_, assembly)| hear(&std::mem::take(&mut assembly.new_text)));
+        }
         let error = || {
             let body = self.body.as_deref().unwrap_or(b"the stream broke off before its end");
             let json: Value = serde_json::from_slice(body).unwrap_or_default();

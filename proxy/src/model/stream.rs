@@ -26,6 +26,8 @@ pub(super) struct Assembly {
     /// Whether its last event has come. Only then is the reported usage final.
     pub(super) is_whole: bool,
     pub(super) error: Option<String>,
+    /// What the last event added to the answer's text.
+    pub(super) new_text: String,
 }
 
 impl Assembly {
@@ -39,13 +41,17 @@ impl Assembly {
             output_tokens: 0,
             is_whole: false,
             error: None,
+            new_text: String::new(),
         }
     }
 
     /// Returns whether the event holds a chat's usage and nothing else.
     pub(super) fn take(&mut self, data: &[u8]) -> bool {
         self.is_whole |= data == b"[DONE]" && self.api == Api::Chat && self.error.is_none();
+        self.new_text.clear();
         let Ok(event) = serde_json::from_slice::<Value>(data) else { return false };
+        self.new_text
+            .extend(["/delta/text", "/choices/0/delta/content"].map(|at| text_at(&event, at)));
         self.bytes_left = self.bytes_left.saturating_sub(if event.get("content_block").is_some() {
             data.len()
         } else {

@@ -53,15 +53,20 @@ fn a_viewer_sees_every_page_and_changes_nothing(db: Db) {
     }
     let first = |path: &str, key: &str| text(&admin.get(path)[key][0]["id"]);
     let spare = text(&admin.ok("POST /v1/api-keys", json!({"role": "viewer"}))["id"]);
+    let suggestion = &admin.get("/v1/harness-suggestions/agent/gated")["suggestions"][0];
+    let agreeing = [suggestion, &admin.get("/v1/promotions/gated")["latest"]]
+        .map(|asked| format!("verdict=yes&hash={}", text(&asked["content_hash"])));
     let forms = [
         (format!("/approvals/{}", first("/v1/approvals", "approvals")), "approved=true"),
         (format!("/tools/{}/accept", first("/v1/definitions", "definitions")), ""),
-        (format!("/runs/{}/cancel", first("/v1/runs", "runs")), ""),
+        (format!("/runs/{}/cancel", first("/v1/runs?agent_id=bot", "runs")), ""),
         (format!("/settings/keys/{spare}/revoke"), ""),
         ("/settings/keys".into(), "role=admin"),
         ("/settings/quotas".into(), "daily_run_limit=7"),
+        ("/agents/gated/promote".into(), &agreeing[1]),
         ("/threats/mode".into(), "to=enforce"),
         ("/agents/bot/pause".into(), ""),
+        (format!("/suggestions/{}/resolve", text(&suggestion["id"])), &agreeing[0]),
         ("/agents/bot/resume".into(), ""),
         ("/agents/bot/roll-back".into(), "to=1"),
         ("/agents/bot/edit".into(), "intent=publish&source=allowed_tools:+[a]"),

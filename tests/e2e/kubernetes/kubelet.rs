@@ -30,11 +30,6 @@ impl Kubelet {
             fs::create_dir(node.path(&text(&volume["name"]))).unwrap();
             for source in each(&volume["projected"]["sources"]) {
                 source["serviceAccountToken"]["path"].as_str().map(|file| write(file, token));
-                for item in each(&source["downwardAPI"]["items"]) {
-                    let key =
-                        text(&item["fieldRef"]["fieldPath"]).split('\'').nth(1).unwrap().to_owned();
-                    write(&text(&item["path"]), &text(&pod["metadata"]["annotations"][key]));
-                }
             }
         }
         Self { pod, node, secret }
@@ -58,7 +53,11 @@ impl Kubelet {
             let is_pod_ip = variable["valueFrom"]["fieldRef"]["fieldPath"] == "status.podIP";
             variables.push((
                 text(&variable["name"]),
-                if is_pod_ip { "127.0.0.1".into() } else { text(&variable["value"]) },
+                if is_pod_ip {
+                    "127.0.0.1".into()
+                } else {
+                    text(&variable["value"]).replace("$$", "$")
+                },
             ));
         }
         let expand = |word: &Value| {

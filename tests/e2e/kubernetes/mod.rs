@@ -12,7 +12,7 @@ use crate::support::{Home, Ran, message, run, tools};
 
 /// An agent and a stdio server, with every annotation that changes the outcome.
 fn example() -> Value {
-    let user = |id: u32| json!({"runAsUser": id, "allowPrivilegeEscalation": false});
+    let user = |id: u32| json!({"runAsUser": id, "allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}});
     json!({
         "apiVersion": "v1",
         "kind": "Pod",

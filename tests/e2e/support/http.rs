@@ -151,6 +151,10 @@ impl Response {
         }
     }
 
+    pub(crate) fn rest(&mut self) -> String {
+        std::io::read_to_string(&mut self.body).unwrap()
+    }
+
     /// The next event's data, or all that is left of any other body.
     pub(crate) fn message(&mut self) -> Option<String> {
         let mut message = String::new();

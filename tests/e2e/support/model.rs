@@ -33,6 +33,8 @@ pub(crate) enum Say {
     Fail(u16, &'static str),
     /// Streams this text, and hangs up before the end.
     BreakOff(String),
+    /// Streams this text over two seconds.
+    Slowly(String),
     Hang,
 }
 
@@ -189,6 +191,25 @@ fn serve(mut stream: TcpStream, script: &dyn Fn(&Asked) -> Say, log: &Mutex<Vec<
     let (status, header, body) = match asked.fault().ok_or_else(|| script(&asked)) {
         Ok(fault) => (400, "content-type: application/json", error(fault)),
         Err(Say::Hang) => return drop(reader.read(&mut [0])),
+        Err(Say::Slowly(text)) => {
+            let delta = |text: &str| {
+                format!(
+                    "event: content_block_delta\ndata: {}\n\n",
+                    json!({"type": "content_block_delta", "index": 0, "delta": {"type": "text_delta", "text": text}})
+                )
+            };
+            let whole = events(&asked, &Say::Slowly(text.clone()));
+            let (start, end) = whole.split_once(&delta(&text)).unwrap();
+            let _ = write!(
+                stream,
+                "HTTP/1.1 200 X\r\nconnection: close\r\ncontent-type: text/event-stream\r\n\r\n{start}"
+            );
+            for piece in text.as_bytes().chunks(text.len().div_ceil(40)) {
+                let _ = stream.write_all(delta(str::from_utf8(piece).unwrap()).as_bytes());
+                std::thread::sleep(std::time::Duration::from_millis(50));
+            }
+            return drop(stream.write_all(end.as_bytes()));
+        }
         Err(Say::Fail(status, header)) => {
             (status, header, error(&format!("not now, {PROVIDER_KEY}")))
         }
@@ -203,7 +224,7 @@ fn serve(mut stream: TcpStream, script: &dyn Fn(&Asked) -> Say, log: &Mutex<Vec<
 fn answer(asked: &Asked, say: &Say) -> Value {
     let (text, calls) = match say {
         Say::Calls(calls) => ("", calls.as_slice()),
-        Say::Text(text) | Say::BreakOff(text) => (text.as_str(), &[][..]),
+        Say::Text(text) | Say::BreakOff(text) | Say::Slowly(text) => (text.as_str(), &[][..]),
         _ => panic!("this is no answer"),
     };
     let calls = calls

@@ -15,6 +15,26 @@ pub(crate) struct Receiver {
 impl Receiver {
     /// `answer` gets the number of the request, from 0.
     pub(crate) fn start(answer: impl Fn(usize) -> (u16, String) + Send + 'static) -> Self {
+        Self::serve(String::new(), move |number, _| answer(number))
+    }
+
+    /// `answer` gets the request's line.
+    pub(crate) fn typed(
+        media_type: &str,
+        answer: impl Fn(&str) -> (u16, String) + Send + 'static,
+    ) -> Self {
+        Self::serve(format!("content-type: {media_type}\r\n"), move |_, line| answer(line))
+    }
+
+    /// Those that have come since it was last asked.
+    pub(crate) fn received(&self) -> Vec<(Head, String)> {
+        self.requests.try_iter().collect()
+    }
+
+    fn serve(
+        header: String,
+        answer: impl Fn(usize, &str) -> (u16, String) + Send + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (url, (deliver, requests)) =
             (format!("http://{}/", listener.local_addr().unwrap()), mpsc::channel());
@@ -23,10 +43,10 @@ impl Receiver {
                 let (mut reader, mut body) = (BufReader::new(&stream), String::new());
                 let Some(head) = Head::read(&mut reader) else { continue };
                 Body::new(&head, reader).read_to_string(&mut body).unwrap();
-                let (status, text) = answer(number);
+                let (status, text) = answer(number, &head.line);
                 let _ = write!(
                     stream,
-                    "HTTP/1.1 {status} X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{text}",
+                    "HTTP/1.1 {status} X\r\nconnection: close\r\n{header}content-length: {}\r\n\r\n{text}",
                     text.len()
                 );
                 let _ = deliver.send((head, body));

@@ -8,6 +8,8 @@ mod loops;
 mod queue;
 mod real;
 mod replay;
+mod research;
+mod routing;
 mod safe_pr;
 mod workflows;
 

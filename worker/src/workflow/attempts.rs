@@ -6,7 +6,7 @@ use ferrule_api::{
     jobs::Release,
     workflows::{Execution, ExecutionResult, ExecutionStatus, NewExecution},
 };
-use ferrule_engine::workflow::{Ended, Step};
+use ferrule_engine::workflow::{Ended, Step, StepKind};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -32,22 +32,26 @@ impl Driver<'_> {
     pub(super) async fn see_through(
         &self,
         step: &Step,
+        name: &str,
         inputs: Option<Inputs>,
     ) -> Result<Ended, Stop> {
         let Some(inputs) = inputs else {
-            return self.attempt(step, 1, async { Ok(None) }).await.map(|_| Ended::Skipped);
+            return self.attempt(step, name, 1, async { Ok(None) }).await.map(|_| Ended::Skipped);
         };
         let (mut attempt, mut start, mut failures) = (1, 1, 0);
         loop {
             let (mark, place) =
-                (format!("{}/attempt/{attempt}/failed", step.id), format!("{}#{start}", step.id));
-            let (failed, is_new) = match self.earlier_failure(step, attempt, &mark)? {
+                (format!("{}/attempt/{attempt}/failed", name), format!("{}#{start}", name));
+            let (failed, is_new) = match self.earlier_failure(name, attempt, &mark)? {
                 Some(failed) => (failed, false),
                 None => match self
-                    .attempt(step, attempt, async {
-                        as_retry_if(attempt > 1, self.work_in_time(step, &place, &inputs))
-                            .await
-                            .map(Some)
+                    .attempt(step, name, attempt, async {
+                        as_retry_if(
+                            attempt > 1 && step.kind != StepKind::Repeat,
+                            self.work_in_time(step, &place, &inputs),
+                        )
+                        .await
+                        .map(Some)
                     })
                     .await
                 {
@@ -80,7 +84,7 @@ impl Driver<'_> {
     /// In a replay, a failure that left no checkpoint is taken from the other run's mark.
     fn earlier_failure(
         &self,
-        step: &Step,
+        name: &str,
         attempt: u64,
         mark: &str,
     ) -> Result<Option<Failed>, Stop> {
@@ -88,7 +92,7 @@ impl Driver<'_> {
             return Ok(Some(own));
         }
         let went_on =
-            self.record.recording_has_under(&format!("{}/attempt/{}/", step.id, attempt + 1));
+            self.record.recording_has_under(&format!("{}/attempt/{}/", name, attempt + 1));
         let recorded = self
             .record
             .noted_in_recording::<Failed>(mark)?
@@ -115,15 +119,16 @@ impl Driver<'_> {
     async fn attempt(
         &self,
         step: &Step,
+        name: &str,
         attempt: u64,
         work: impl Future<Output = Result<Option<Value>, Stop>>,
     ) -> Result<Option<Value>, Stop> {
-        let told = format!("{}/attempt/{attempt}/ended", step.id);
+        let told = format!("{}/attempt/{attempt}/ended", name);
         if self.record.marked(&told).is_some() {
             return work.await;
         }
         let path = format!("/v1/workflow-runs/{}/executions", self.hold.run_id);
-        let new = NewExecution { step_id: step.id.clone(), step_type: step.kind, attempt };
+        let new = NewExecution { step_id: name.into(), step_type: step.kind, attempt };
         let execution: Execution = ask_control(self.worker, self.hold, &path, &new).await?;
         let ended = work.await;
         let (status, error) = match &ended {

@@ -1,13 +1,14 @@
 //! Following a workflow: each step begins as soon as all that it depends on has ended.
 
 mod attempts;
+mod many;
 mod work;
 
 use std::collections::HashSet;
 
 use ferrule_engine::workflow::{Ended, Progress, Workflow};
 use futures_util::{StreamExt, stream::FuturesUnordered};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
     driver::Driver,
@@ -23,8 +24,21 @@ struct Inputs {
 }
 
 impl Driver<'_> {
-    /// A branch that waits does not hold up the others. After a failure those under way may end.
     pub(crate) async fn follow(&self, workflow: &Workflow, input: &Value) -> Result<Value, Stop> {
+        let progress = self.walk(workflow, "", &json!({"input": input})).await?;
+        workflow.output(input, &progress).map_err(|why| {
+            Stop::failed(FailureKind::Refused, format!("The workflow's `output`: {why}"))
+        })
+    }
+
+    /// A branch that waits does not hold up the others. After a failure those under way may end.
+    /// The names of the steps begin with `within`.
+    async fn walk(
+        &self,
+        workflow: &Workflow,
+        within: &str,
+        around: &Value,
+    ) -> Result<Progress, Stop> {
         let (mut progress, mut begun, mut running) =
             (Progress::new(), HashSet::new(), FuturesUnordered::new());
         let mut stop: Option<Stop> = None;
@@ -37,14 +51,20 @@ impl Driver<'_> {
                 {
                     begun.insert(&step.id);
                     let inputs = runs.then(|| Inputs {
-                        scope: step.scope(input, &progress),
-                        context: step.context(input, &progress),
+                        scope: step.scope(around, &progress),
+                        context: step.context(around, &progress),
                     });
-                    running.push(async move { (step, self.see_through(step, inputs).await) });
+                    running.push(async move {
+                        (
+                            step,
+                            self.see_all_through(step, &format!("{within}{}", step.id), inputs)
+                                .await,
+                        )
+                    });
                 }
             }
             let halted = match running.next().await {
-                None => break,
+                None => return stop.map_or(Ok(progress), Err),
                 Some((step, Ok(Ended::Failed { error }))) if !step.continues_on_error => {
                     Stop::failed(
                         FailureKind::Recorded,
@@ -59,13 +79,5 @@ impl Driver<'_> {
             };
             stop = stop.into_iter().chain([halted]).reduce(Stop::and);
         }
-        stop.map_or_else(
-            || {
-                workflow.output(input, &progress).map_err(|why| {
-                    Stop::failed(FailureKind::Refused, format!("The workflow's `output`: {why}"))
-                })
-            },
-            Err,
-        )
     }
 }

@@ -47,10 +47,13 @@ impl Driver<'_> {
                 })
                 .await
             }
-            Work::Delegate { agent, prompt } => {
+            Work::Repeat { body, until, max_rounds } => {
+                self.repeat(place, body, (until, *max_rounds), scope).await
+            }
+            Work::Delegate { who, prompt } => {
                 let input =
                     text(prompt)?.map_or_else(|| context.clone(), |task| json!({"task": task}));
-                value_of(self.run_agent(place, agent, input).await?)
+                value_of(self.run_agent(place, who, input).await?)
             }
             Work::Call(tool_call) => call(place, tool_call).await,
             Work::Read { server, uri } => value_of(

@@ -112,7 +112,8 @@ async fn show(visit: Visit) -> Result<Reply> {
         format!("{path}/budgets"),
         format!("/v1/runs?parent_run_id={}&limit=20", run.id),
     ];
-    let (measures, page, Budgets { budgets }, children, graph) = tokio::try_join!(
+    let (routing, measures, page, Budgets { budgets }, children, graph) = tokio::try_join!(
+        workflows::routing(&visit, &run),
         signals::card(&visit, &path),
         visit.filtered::<Listing<Step>>(&targets[0], &[]),
         visit.get::<Budgets>(&targets[1]),
@@ -135,6 +136,7 @@ async fn show(visit: Visit) -> Result<Reply> {
             ui::or_else(steps::timeline(&page.items), ui::muted("No call yet."))
         ),
         visit.pager(&page, "More steps"),
+        routing,
         (!children.is_empty()).then(|| ui::card_with(
             "Child runs",
             ui::link(format!("/runs?parent_run_id={}", run.id), "All"),

@@ -3,10 +3,10 @@
 use ferrule_api::{
     Page as Listing,
     registry::{Entry, Of, Version, Workflows},
-    runs::Run,
+    runs::{Routing, Run},
     workflows::Execution,
 };
-use ferrule_engine::{document::Document, json::word, workflow::Workflow};
+use ferrule_engine::{document::Document, json::word, routing::Candidate, workflow::Workflow};
 use serde_json::Value;
 
 use super::{runs, versions};
@@ -116,6 +116,53 @@ pub(super) async fn progress(visit: &Visit, run: &Run) -> Result<Html> {
         .into())
 }
 
+pub(super) async fn routing(visit: &Visit, run: &Run) -> Result<Html> {
+    if run.workflow_id.is_none() {
+        return Ok(Html::default());
+    }
+    let row = |it: Routing| {
+        let weighed = |candidate: &Candidate| {
+            let Candidate { agent, score, fit, health, load, cost, .. } = candidate;
+            let measures =
+                format!("match {fit:.2}, health {health:.2}, load {load:.2}, cost {cost:.2}");
+            ui::block(
+                "",
+                ui::stack(
+                    html![format!("{agent} {score:.2} "), candidate.barred.as_ref().map(ui::badge)],
+                    measures,
+                ),
+            )
+        };
+        let chosen = it
+            .choice
+            .chosen
+            .as_ref()
+            .map_or_else(ui::nothing, |agent| ui::link_to("/agents", agent));
+        let drift =
+            it.drifted_from.map(|then| ui::span("badge warn", format!("Drifted from {then}")));
+        [
+            ui::stack(ui::code(&it.place), it.wanted.capabilities.join(", ")),
+            ui::stack(
+                html![chosen, " ", drift],
+                ui::dotted([
+                    ui::words(&word(&it.choice.reason_code)).into(),
+                    it.child_run_id.as_deref().map(ui::run_link).into(),
+                ]),
+            ),
+            it.choice.candidates.iter().map(weighed).collect(),
+        ]
+    };
+    let choices: Vec<Routing> = visit.items(&format!("/v1/runs/{}/routing", run.id)).await?;
+    Ok((!choices.is_empty())
+        .then(|| {
+            ui::card(
+                "Routing",
+                ui::table(["Step", "Went to", "Candidates"], choices.into_iter().map(row)),
+            )
+        })
+        .into())
+}
+
 fn draw(spec: &Value, executions: &[Execution]) -> Result<Html> {
     let text = registry::as_document(&spec.as_object().cloned().unwrap_or_default())?;
     let steps = Workflow::compile(&Document::decode(text.as_bytes()))
@@ -124,7 +171,11 @@ fn draw(spec: &Value, executions: &[Execution]) -> Result<Html> {
     let nodes = steps.iter().map(|step| {
         let status = executions
             .iter()
-            .rfind(|execution| execution.step_id == step.id)
+            .rfind(|execution| {
+                execution.step_id == step.id
+                    || (step.for_each.is_some()
+                        && execution.step_id.split('/').next() == Some(&step.id))
+            })
             .map(|execution| word(&execution.status));
         Node {
             name: step.id.clone(),

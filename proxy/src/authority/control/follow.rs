@@ -61,7 +61,7 @@ impl Link {
                 });
                 if self.run_id.get().is_none() {
                     let _ = self.first_contact.try_send(if is_final {
-                        Err(format!("control refuses this proxy: {error}; `ferrule key create --role sidecar --agent {}` makes a key for it", self.destination.agent))
+                        Err(format!("control refuses this proxy: {error}; it needs a key from `ferrule key create --role sidecar --agent {}`, or a service account that the agent lists", self.destination.agent))
                     } else {
                         Ok(())
                     });
