@@ -1,9 +1,10 @@
-//! The MCP servers that ship with Ferrule: files, git and a test runner.
+//! The MCP servers that ship with Ferrule: files, git, a test runner and research.
 
 mod checks;
 mod child;
 mod files;
 mod git;
+mod research;
 #[cfg(test)]
 #[cfg(unix)]
 mod tests;
@@ -28,6 +29,9 @@ pub enum Command {
     /// Serve tools that read, search and write files on stdio
     #[command(after_help = "Example:\n  ferrule toolbox files --workspace .")]
     Files(files::Args),
+    /// Serve tools that search, fetch sources and check a report's citations on stdio
+    #[command(after_help = "Example:\n  ferrule toolbox research --store store --folder papers")]
+    Research(Box<research::Args>),
 }
 
 /// Serves MCP on stdio until the client leaves or the process is told to stop.
@@ -60,6 +64,7 @@ impl Command {
             Self::Git(args) => serve(git::Server::new(args, &host).await?, pipes).await,
             Self::Tests(args) => serve(checks::Server::new(args, &host)?, pipes).await,
             Self::Files(args) => serve(files::Server::new(&args)?, pipes).await,
+            Self::Research(args) => serve(research::Server::new(*args, &host).await?, pipes).await,
         }
     }
 }

@@ -13,12 +13,12 @@ use cap_std::fs::{Dir, File, Metadata, OpenOptions};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
-pub(super) struct Tree {
+pub(crate) struct Tree {
     root: Dir,
 }
 
 impl Tree {
-    pub(super) fn open(root: &Path) -> io::Result<Self> {
+    pub(crate) fn open(root: &Path) -> io::Result<Self> {
         Ok(Self { root: Dir::open_ambient_dir(root, cap_std::ambient_authority())? })
     }
 
@@ -30,7 +30,7 @@ impl Tree {
         self.root.is_file(path)
     }
 
-    pub(super) fn read(&self, path: &Path) -> io::Result<String> {
+    pub(crate) fn read(&self, path: &Path) -> io::Result<String> {
         let (parent, name) = split(path)?;
         let folder = self.folder(parent)?;
         // Merely opening a device can have effects. The second check is the one without a race.

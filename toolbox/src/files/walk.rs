@@ -22,18 +22,18 @@ const GENERATED: [&str; 8] = [
 ];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Kind {
+pub(crate) enum Kind {
     File,
     Folder,
     Other,
 }
 
-pub(super) struct Found {
-    pub(super) entries: Vec<(PathBuf, Kind)>,
-    pub(super) complete: bool,
+pub(crate) struct Found {
+    pub(crate) entries: Vec<(PathBuf, Kind)>,
+    pub(crate) complete: bool,
 }
 
-pub(super) fn walk(tree: &Tree, start: &Path, limit: usize) -> io::Result<Found> {
+pub(crate) fn walk(tree: &Tree, start: &Path, limit: usize) -> io::Result<Found> {
     let mut entries = Vec::new();
     let mut folders = VecDeque::from([start.to_owned()]);
     while let Some(folder) = folders.pop_front() {

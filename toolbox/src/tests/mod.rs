@@ -6,6 +6,7 @@ mod children;
 mod files;
 mod git;
 mod git_guards;
+mod research;
 mod sandbox;
 
 use std::{
