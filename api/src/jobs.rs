@@ -15,6 +15,8 @@ use crate::{
 pub const MAX_CHECKPOINT_MIB: usize = 24;
 /// Of the text of one answer, as deltas.
 pub const MAX_DELTA_BYTES: usize = 256 << 10;
+/// How the name of a budget begins that a run has from an ancestor.
+pub const A_PARENTS: &str = "a parent run's";
 /// Of an output as people see it.
 pub const MAX_SHOWN_BYTES: usize = 16 << 10;
 

@@ -106,7 +106,7 @@ impl Settings {
             output::note(&follow::line(entry));
             Ok(())
         };
-        follow::print_end(&follow::events(remote, run, show)?, &self.format)
+        follow::print_end(remote, &follow::events(remote, run, show)?, &self.format)
     }
 }
 

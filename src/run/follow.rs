@@ -4,7 +4,7 @@ use std::{io::Write, process::ExitCode};
 
 use ferrule_api::{
     audit::{AuditEntry, EventFilter},
-    runs::{Run, RunStatus},
+    runs::{Run, RunFilter, RunStatus},
 };
 use ferrule_engine::text::visible;
 use serde_json::Value;
@@ -73,15 +73,35 @@ pub(super) fn logs(remote: &Remote, id: &str, json: bool) -> Outcome {
     })
 }
 
-/// Prints a run's output. The code is 1 unless it completed.
-pub(super) fn print_end(run: &Run, format: &Format) -> Outcome<ExitCode> {
+/// Prints a run's output, and what it used with its descendants. The code is 1 unless it completed.
+pub(super) fn print_end(remote: &Remote, run: &Run, format: &Format) -> Outcome<ExitCode> {
     let reason = run.status_reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
-    let (tokens, cents) = (run.input_tokens + run.output_tokens, run.cost_cents);
+    let (mut calls, mut tokens, mut cents, mut parents) = (
+        run.tool_calls,
+        run.input_tokens + run.output_tokens,
+        run.cost_cents,
+        vec![run.id.clone()],
+    );
+    while let Some(parent) = parents.pop() {
+        remote.for_each(
+            RUNS,
+            &RunFilter { parent_run_id: Some(parent), ..RunFilter::default() },
+            None,
+            |child: Run| {
+                (calls, tokens, cents) = (
+                    calls + child.tool_calls,
+                    tokens + child.input_tokens + child.output_tokens,
+                    cents + child.cost_cents,
+                );
+                parents.push(child.id);
+                Ok(())
+            },
+        )?;
+    }
     output::note(&format!(
-        "{} is {} ({} tool calls, {tokens} tokens, {cents:.2} cents){reason}",
+        "{} is {} ({calls} tool calls, {tokens} tokens, {cents:.2} cents){reason}",
         run.id,
-        word(&run.status),
-        run.tool_calls
+        word(&run.status)
     ));
     if format.json {
         format.print(run, "")?;

@@ -82,7 +82,7 @@ pub(super) fn run(mut args: create::Args) -> Outcome<ExitCode> {
     let worked = worker.join().map_err(|_| "the worker failed")?;
 
     watched.and(worked.map_err(Into::into))?;
-    follow::print_end(&remote.get(&path_of(RUNS, &run.id))?, &args.settings.format)
+    follow::print_end(remote, &remote.get(&path_of(RUNS, &run.id))?, &args.settings.format)
 }
 
 /// Shows what the run and its children do, and puts their requests for approval to the person here.

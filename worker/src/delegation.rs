@@ -1,7 +1,7 @@
 //! Handing work to a child run. The parent lets go of its worker until the child has ended.
 
 use ferrule_api::{
-    jobs::{Child, NewChild},
+    jobs::{A_PARENTS, Child, NewChild, Release},
     runs::RunStatus,
 };
 use ferrule_engine::workflow::Who;
@@ -127,6 +127,15 @@ impl Driver<'_> {
             return Err(Stop::waiting(&new.place, child.id));
         }
         self.gate.take_labels(&child.labels);
+        // A workflow must not go on without a step that only its own budget stopped. A model is told.
+        let is_out_of_ours = |reason: &String| {
+            !new.is_bound && child.status == RunStatus::BudgetKilled && reason.contains(A_PARENTS)
+        };
+        if let Some(reason) = child.status_reason.clone().filter(is_out_of_ours) {
+            return Err(Stop::Release(Release::BudgetKilled {
+                error: format!("The run of `{}` was stopped. {reason}", child.agent),
+            }));
+        }
         Ok(match (child.status, child.output) {
             (RunStatus::Completed, output) => ToolResult::of_value(output.unwrap_or_default()),
             (status, _) => ToolResult::error(format!(

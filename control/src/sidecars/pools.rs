@@ -73,7 +73,7 @@ pub(super) async fn of_run<'a>(
         }
     };
     for run in &lineage {
-        let whose = if run.id == run_id { "the run's" } else { "a parent run's" };
+        let whose = if run.id == run_id { "the run's" } else { ferrule_api::jobs::A_PARENTS };
         let from_quotas = run_quotas(quotas).filter(|_| !run.standing);
         for limit in run.limits.iter().chain(&run.policy_limits).copied().chain(from_quotas) {
             let period_end = limit.per.map(|period| period.end(now, &run.timezone));

@@ -10,8 +10,8 @@ capabilities: [read_source]
 circuit_breaker: {failure_threshold: 3}
 
 allowed_tools: [research/fetch, research/search_chunks]
-# The sites that may be read. Documents in a folder need none.
-allowed_domains: [wikipedia.org, arxiv.org]
+# The sites that may be read. `doc` stands for a folder's documents.
+allowed_domains: [doc, wikipedia.org, arxiv.org]
 rules:
   - id: fetch-before-reading
     tools: [fetch]

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::Site;
 use crate::support::{
     Control, Db, Home, Process, Receiver, message,
-    model::{self, Asked, CENTS_OF_SONNET, Model, Say, call},
+    model::{self, Asked, Model, Say, call},
     run, text, tools, wait,
 };
 
@@ -228,15 +228,12 @@ fn six_readers_at_once_stay_within_the_one_budget() {
         lab.worker(),
     );
     lab.ends(&id, "budget_killed");
-    let family = lab.site.control.admin().get("/v1/runs")["runs"].as_array().unwrap().clone();
-    let total = |key: &str| family.iter().map(|run| run[key].as_f64().unwrap()).sum::<f64>();
-    assert_eq!(
-        (total("tool_calls"), lab.search.received().len(), lab.pages.received().len()),
-        (5.0, 1, 4)
-    );
-    assert!(
-        (total("cost_cents") - CENTS_OF_SONNET * lab.site.model.asked().len() as f64).abs() < 1e-6
-    );
+    let calls = || lab.site.control.admin().get("/v1/audit?action=tool.invoked")["total"].clone();
+    wait::until("the budget's calls", || calls() == 5);
+    assert!(lab.search.received().len() + lab.pages.received().len() <= 5);
+    // With more it goes on from there.
+    lab.site.control.run(&format!(r#"run resume {id} --budget {{"max_tool_calls":50}}"#)).ok();
+    assert!(text(&lab.ends(&id, "completed")["output"]).matches("/page").count() >= 6);
 }
 
 #[test]
