@@ -89,12 +89,13 @@ impl File {
     /// Checked here too, so that an error names the file and comes before anything has changed.
     pub(crate) fn read(path: &Path) -> Outcome<Self> {
         let (document, shown) = (policy_file::read(path)?, path.to_string_lossy());
-        let mut keys = document.parse::<Map<String, Value>>();
-        keys.iter_mut().for_each(Policy::respell_manifest);
-        let has = |key: &str| keys.as_ref().is_ok_and(|keys| keys.contains_key(key));
+
         let explain = |problem| {
             format!("{} is not valid\n{}", path.display(), document.render(&shown, &problem))
         };
+        let mut keys = document.parse::<Map<String, Value>>().map_err(explain)?;
+        Policy::respell_manifest(&mut keys);
+        let has = |key: &str| keys.contains_key(key);
         let uses_shared_policy = has("policy") && has("name");
         let sort = if has("steps") {
             Sort::Workflow
@@ -112,7 +113,7 @@ impl File {
                 "Parts of the policy can have no effect; see `ferrule policy check {shown}`."
             ));
         }
-        let name = keys.map_err(explain)?.get("name").and_then(Value::as_str).map(String::from);
+        let name = keys.get("name").and_then(Value::as_str).map(String::from);
         let stem = || path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
         let sort = if sort == Sort::Agent && name.is_none() { Sort::Policy } else { sort };
         Ok(Self { sort, name: name.unwrap_or_else(stem), source: document.text().into() })

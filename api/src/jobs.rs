@@ -152,6 +152,7 @@ pub struct NewChild {
     pub input: Value,
     /// Whether a model chose it, so that it gets no more than its parent may do.
     pub is_bound: bool,
+    pub timeout_ms: Option<u64>,
     pub traceparent: Option<String>,
 }
 

@@ -29,7 +29,13 @@ pub struct Signals {
     pub min_claim_grounding_rate: f64,
     pub is_grounding_low: bool,
     /// Up to five runs, by the share of their cost that is overhead.
-    pub most_overhead: Vec<(String, f64)>,
+    pub most_overhead: Vec<RunShare>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct RunShare {
+    pub run_id: String,
+    pub share: f64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -19,7 +19,8 @@ CREATE TABLE actions (
     action_json TEXT NOT NULL,
     sealed TEXT,
     open_json TEXT,
-    expires_at BIGINT
+    expires_at BIGINT,
+  updated_at BIGINT
 );
 CREATE INDEX actions_by_tenant ON actions (tenant_id, id);
 CREATE INDEX actions_by_status ON actions (tenant_id, status, id);

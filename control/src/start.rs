@@ -50,7 +50,7 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
     let server =
         web::Server::bind(args.listen, args.tls_cert.as_deref().zip(args.tls_key.as_deref()))
             .await?;
-    let _tracing = ferrule_api::telemetry::Tracing::start("ferrule-control")?;
+    let _tracing = ferrule_api::telemetry::Tracing::start("ferrule-control");
     let in_cluster = match args.cluster.cluster_listen {
         Some(address) => Some(
             web::Server::bind(

@@ -33,7 +33,7 @@ pub fn run(mut args: ProxyArgs) -> ExitCode {
         if let Some(args::OtherJob::Bridge(bridge)) = args.other_job.take() {
             return runtime.block_on(crate::bridge::run(bridge)).map(|()| 0);
         }
-        let (_tracing, mut gate) = (Tracing::start("ferrule-proxy")?, None);
+        let (_tracing, mut gate) = (Tracing::start("ferrule-proxy"), None);
         let ended = runtime.block_on(async {
             let proxy = Proxy::assemble(args)?;
             gate = Some(proxy.gate.clone());

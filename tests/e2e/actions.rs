@@ -50,6 +50,7 @@ at_each_host!(
     one_of_twenty_starts_succeeds,
     operation_context_and_profile_narrow,
     a_start_heeds_what_has_changed,
+    a_start_is_not_counted_against_itself_and_does_not_outlast_its_run,
     a_budget_is_shared_with_mcp_and_results_are_inspected,
 );
 
@@ -273,6 +274,37 @@ fn a_start_heeds_what_has_changed(start: &dyn Fn(&str) -> Host) {
     host.control.run("agent pause bot").ok();
     host.await_decision(json!({"tool": "fetch"}), "agent_paused");
     assert_eq!(host.step(&later, "start", json!({})).0, 409);
+}
+
+fn a_start_is_not_counted_against_itself_and_does_not_outlast_its_run(
+    start: &dyn Fn(&str) -> Host,
+) {
+    let policy = |more: &str| {
+        format!(
+            "allowed_tools: [fetch, echo, {more}]\nrules: [{{id: first, tools: [fetch], when: run.tool_calls > 0, effect: deny}}, {{id: stop, tools: [erase], effect: deny, end_run: yes}}]"
+        )
+    };
+    let host = start(&policy("old"));
+    let fetch = host.submit(json!({"tool": "fetch"}));
+    host.control.apply(&policy("new"));
+    host.await_decision(json!({"tool": "new"}), "allowed");
+    assert_eq!(host.step(&fetch, "start", json!({})).0, 200);
+    assert_eq!(
+        host.step(&fetch, "result", json!({"success": false, "result": 1, "error": "unread"})).0,
+        409
+    );
+    let [echo, _] = ["echo", "erase"].map(|tool| host.submit(json!({"tool": tool})));
+    assert_eq!(host.step(&echo, "start", json!({})).0, 409);
+
+    let admin = host.control.admin();
+    wait::until("ended actions to be pruned with the audit", || {
+        let is_shipped = admin.get("/v1/audit?action=action.denied")["total"] == 1;
+        is_shipped
+            && admin
+                .ok("POST /v1/audit/prune", json!({"before": jiff::Timestamp::now()}))
+                .is_object()
+            && admin.get("/v1/actions?status=denied")["total"] == 0
+    });
 }
 
 fn a_budget_is_shared_with_mcp_and_results_are_inspected(start: &dyn Fn(&str) -> Host) {

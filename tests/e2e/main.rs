@@ -7,6 +7,7 @@ mod children;
 mod control;
 mod dashboard;
 mod failures;
+mod faults;
 mod gate;
 mod install;
 mod journal;

@@ -19,7 +19,6 @@ import schemathesis
 from hypothesis.errors import Unsatisfiable
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
-from schemathesis.core.errors import InvalidSchema
 from schemathesis.core.failures import FailureGroup
 from schemathesis.specs.openapi.checks import (
     content_type_conformance,
@@ -29,7 +28,7 @@ from schemathesis.specs.openapi.checks import (
 
 SEED = 1
 REAL_SHARE = 0.85
-CHECKS = [not_a_server_error, status_code_conformance, content_type_conformance]
+CHECKS = [not_a_server_error, status_code_conformance, content_type_conformance, response_schema_conformance]
 EXCLUDED = {
     "POST /v1/webhooks": "control would call the generated URL",
     "GET /v1/events": "an endless stream",
@@ -47,7 +46,6 @@ ADMIN_KEY = os.environ["FERRULE_ADMIN_KEY"]
 session = requests.Session()
 session.trust_env = False
 serials = count(1)
-unchecked = set()
 
 
 @schemathesis.serializer("application/jsonl")
@@ -271,17 +269,6 @@ def roles_for(operation):
     return [role for role in ("admin", "sidecar", "worker") if role in roles]
 
 
-def check(case, response):
-    case.validate_response(response, checks=CHECKS)
-    try:
-        case.validate_response(response, checks=[response_schema_conformance])
-    except InvalidSchema as error:
-        # Schemathesis respells the `prefixItems` of this tuple as in draft 4, then refuses its own spelling.
-        if "most_overhead" not in str(error):
-            raise
-        unchecked.add(case.operation.label)
-
-
 def attempt(case, things, dice):
     """Returns the status, and a description of each fault by its title."""
     path = put_in(things, dict(case.path_parameters or {}), dice)
@@ -346,8 +333,6 @@ def main():
                     if (operation.label, title) not in seen:
                         seen.add((operation.label, title))
                         print(f"FAULT {operation.label} as {role}: {title} ({status})\n{text}", flush=True)
-    if unchecked:
-        print("Schemathesis cannot read the schema of the answers from:", *sorted(unchecked), sep="\n  ")
     if never := [it.label for it in chosen if it.label not in succeeded]:
         print("Only refusals were seen from:", *never, sep="\n  ")
     print(f"{len(chosen)} operations, {statuses.total()} cases {dict(sorted(statuses.items()))}, {len(seen)} faults")

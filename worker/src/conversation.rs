@@ -58,7 +58,7 @@ impl Conversation {
     }
 
     pub(crate) fn has_thinking(&self) -> bool {
-        self.turns.iter().any(|(reply, _)| !reply.blocks.is_empty())
+        self.turns.iter().any(|(reply, _)| !reply.blocks.is_empty() || !reply.reasoning.is_empty())
     }
 
     /// `params` cannot replace the model, the conversation or the tools.
@@ -86,7 +86,11 @@ impl Conversation {
             }
             Provider::Openai => {
                 let function = |tool: &Tool| json!({"type": "function", "function": {"name": tool.name, "description": tool.description, "parameters": tool.schema}});
-                (chat_limit_key(model), self.as_chat(), tools.iter().map(function).collect())
+                (
+                    chat_limit_key(model),
+                    self.as_chat(with_thinking),
+                    tools.iter().map(function).collect(),
+                )
             }
         };
         let is_older = ["gpt-3", "gpt-4", "claude-3"].iter().any(|start| model.starts_with(start));
@@ -113,9 +117,14 @@ impl Conversation {
             |text: &str| (!text.trim().is_empty()).then(|| json!({"type": "text", "text": text}));
         let mut messages = vec![json!({"role": "user", "content": self.prompt})];
         for (reply, results) in &self.turns {
-            let calls = reply.calls.iter().map(|call| json!({"type": "tool_use", "id": call.id, "name": call.name, "input": input(call)}));
+            let mut calls = reply.calls.iter().map(|call| json!({"type": "tool_use", "id": call.id, "name": call.name, "input": input(call)}));
             let said: Vec<Value> = if with_thinking && !reply.blocks.is_empty() {
-                reply.blocks.clone()
+                let mended = |block: &Value| match block.get("type").and_then(Value::as_str) {
+                    Some("tool_use") => calls.next(),
+                    Some("text") => text(block.get("text")?.as_str()?),
+                    _ => Some(block.clone()),
+                };
+                reply.blocks.iter().filter_map(mended).collect()
             } else {
                 text(&reply.text).into_iter().chain(calls).collect()
             };
@@ -131,7 +140,7 @@ impl Conversation {
         messages
     }
 
-    fn as_chat(&self) -> Vec<Value> {
+    fn as_chat(&self, with_thinking: bool) -> Vec<Value> {
         let mut messages: Vec<Value> = self
             .system_prompt
             .iter()
@@ -140,7 +149,13 @@ impl Conversation {
         messages.push(json!({"role": "user", "content": self.prompt}));
         for (reply, results) in &self.turns {
             let calls = reply.calls.iter().map(|call| json!({"id": call.id, "type": "function", "function": {"name": call.name, "arguments": input(call).to_string()}}));
-            messages.push(json!({"role": "assistant", "content": Some(&reply.text).filter(|text| !text.is_empty()), "tool_calls": calls.collect::<Value>()}));
+            let mut said = json!({"role": "assistant", "content": Some(&reply.text).filter(|text| !text.is_empty()), "tool_calls": calls.collect::<Value>()});
+            if let Some(said) =
+                said.as_object_mut().filter(|_| with_thinking && !reply.reasoning.is_empty())
+            {
+                said.insert("reasoning_content".into(), reply.reasoning.as_str().into());
+            }
+            messages.push(said);
             for (call, result) in reply.calls.iter().zip(results) {
                 let text = format!(
                     "{}{}",
@@ -157,4 +172,35 @@ impl Conversation {
 /// Providers refuse a history with arguments that are no object, though their model wrote them.
 fn input(call: &ToolUse) -> Value {
     serde_json::from_str(&call.arguments).ok().filter(Value::is_object).unwrap_or(json!({}))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn said(reply: Value, provider: Provider, with_thinking: bool) -> Value {
+        let mut conversation = Conversation::new(None, "Go".into());
+        conversation.turns.push((serde_json::from_value(reply).unwrap(), Vec::new()));
+        assert!(conversation.has_thinking());
+        let request = conversation.request(provider, "m", &[], &Map::new(), with_thinking);
+        serde_json::from_slice::<Value>(&request).unwrap()["messages"][1].clone()
+    }
+
+    #[test]
+    fn thinking_goes_back_with_the_rest_of_its_turn_made_valid() {
+        let thinking = json!({"type": "thinking", "thinking": "Hm.", "signature": "s"});
+        let call = |input| json!({"type": "tool_use", "id": "a", "name": "t", "input": input});
+        let reply = json!({
+            "calls": [{"id": "a", "name": "t", "arguments": "{\"cut"}],
+            "blocks": [thinking, {"type": "text", "text": " "}, call(json!("{\"cut"))],
+        });
+        assert_eq!(
+            said(reply, Provider::Anthropic, true)["content"],
+            json!([thinking, call(json!({}))])
+        );
+        let reasoning = [true, false].map(|with| {
+            said(json!({"reasoning": "Hm."}), Provider::Openai, with)["reasoning_content"].clone()
+        });
+        assert_eq!(reasoning, [json!("Hm."), Value::Null]);
+    }
 }

@@ -59,6 +59,7 @@ impl Driver<'_> {
                     wanted: None,
                     input: json!({"task": task}),
                     is_bound: true,
+                    timeout_ms: None,
                     traceparent: self.gate.traceparent(),
                 })
                 .await?
@@ -74,6 +75,7 @@ impl Driver<'_> {
         place: &str,
         who: &Who,
         input: Value,
+        timeout: Option<std::time::Duration>,
     ) -> Result<ToolResult, Stop> {
         let (agent, wanted) = match who {
             Who::Named(agent) => (agent.clone(), None),
@@ -88,6 +90,7 @@ impl Driver<'_> {
                     wanted: wanted.clone(),
                     input: input.clone(),
                     is_bound: false,
+                    timeout_ms: timeout.map(|limit| limit.as_millis() as u64),
                     traceparent: self.gate.traceparent(),
                 })
                 .await?,

@@ -133,6 +133,9 @@ impl Driver<'_> {
                         error: "The budget ran out in the middle of the model's answer.".into(),
                     }));
                 }
+                Ok(Answered { reply, .. }) if reply.is_filtered => {
+                    return Ok(Err("The provider's filter stopped the answer.".into()));
+                }
                 Ok(Answered { step_id, reply, usage, .. }) => {
                     return Ok(Ok((
                         Some(step_id),

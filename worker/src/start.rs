@@ -44,7 +44,7 @@ pub(crate) struct Worker {
 
 pub fn run(args: WorkerArgs) -> ExitCode {
     let worked = async {
-        let _tracing = Tracing::start("ferrule-worker")?;
+        let _tracing = Tracing::start("ferrule-worker");
         let client = Client::new(&args.control, args.key_file.as_deref())?;
         let shutdown = ferrule_api::os::shutdown().map_err(|error| error.to_string())?;
         let (watcher, only_run) = (client.clone(), args.only_run.clone());

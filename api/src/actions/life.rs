@@ -173,6 +173,9 @@ impl Action {
     /// An error is a conflict.
     pub fn check_report(&self, report: &Report) -> Result<(), String> {
         self.check_version(report.version)?;
+        if report.result.is_some() && report.error.is_some() {
+            return Err("give `result` or `error`, and not both".into());
+        }
         (self.status == ActionStatus::Executing)
             .then_some(())
             .ok_or_else(|| self.cannot("take a result"))

@@ -63,15 +63,26 @@ impl Exporter {
     pub(super) fn from_environment() -> Result<Option<Self>, String> {
         let is_off = variable("OTEL_SDK_DISABLED")
             .is_some_and(|word| word.eq_ignore_ascii_case("true"))
-            || variable("OTEL_TRACES_EXPORTER").is_some_and(|word| word == "none");
+            || variable("OTEL_TRACES_EXPORTER")
+                .is_some_and(|word| word.eq_ignore_ascii_case("none"));
         let Some(endpoint) = setting("ENDPOINT").filter(|_| !is_off) else { return Ok(None) };
         let unusable = || "OTEL_EXPORTER_OTLP_ENDPOINT must look like http://HOST:4318";
+        let protocol = setting("PROTOCOL").map(|word| word.to_ascii_lowercase());
+        // gRPC's clients take an address without a scheme, and then use TLS unless told not to.
+        let endpoint = match protocol.as_deref() {
+            Some("grpc") if !endpoint.contains("://") => {
+                let is_plain =
+                    setting("INSECURE").is_some_and(|word| word.eq_ignore_ascii_case("true"));
+                format!("{}://{endpoint}", if is_plain { "http" } else { "https" })
+            }
+            _ => endpoint,
+        };
         let given = endpoint
             .parse::<Uri>()
             .ok()
             .filter(|url| matches!(url.scheme_str(), Some("http" | "https")))
             .ok_or_else(unusable)?;
-        let is_grpc = match setting("PROTOCOL").as_deref() {
+        let is_grpc = match protocol.as_deref() {
             None => given.port_u16() == Some(GRPC_PORT),
             Some("grpc") => true,
             Some("http/protobuf") => false,

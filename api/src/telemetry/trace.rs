@@ -15,6 +15,7 @@ use opentelemetry_sdk::{
 };
 
 use super::export::Exporter;
+use crate::logs::LogLevel;
 
 /// As a header, and in MCP's `_meta`.
 pub const TRACEPARENT: &str = "traceparent";
@@ -26,9 +27,14 @@ static TRACER: OnceLock<SdkTracer> = OnceLock::new();
 pub struct Tracing(Option<SdkTracerProvider>);
 
 impl Tracing {
-    /// From the `OTEL_*` variables.
-    pub fn start(service: &'static str) -> Result<Self, String> {
-        let Some(exporter) = Exporter::from_environment()? else { return Ok(Self(None)) };
+    /// From the `OTEL_*` variables. Those are often set for a whole cluster, so bad ones only warn.
+    pub fn start(service: &'static str) -> Self {
+        let warn = |why: &String| {
+            super::log::write(LogLevel::Warning, &format!("ferrule: no spans are sent: {why}"))
+        };
+        let Ok(Some(exporter)) = Exporter::from_environment().inspect_err(warn) else {
+            return Self(None);
+        };
         let mut resource = Resource::builder()
             .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
         if env::var("OTEL_SERVICE_NAME").unwrap_or_default().is_empty()
@@ -41,7 +47,7 @@ impl Tracing {
             .with_batch_exporter(exporter)
             .build();
         TRACER.get_or_init(|| provider.tracer("ferrule"));
-        Ok(Self(Some(provider)))
+        Self(Some(provider))
     }
 }
 

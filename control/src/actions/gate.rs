@@ -152,11 +152,13 @@ impl Gate {
     }
 
     pub(super) fn still_enforces(&self, policy: Digest) -> bool {
-        self.halt().is_none() && self.in_force.policy.hash() == policy
+        self.halt().is_none()
+            && !self.state.run.is_ended_by_rule()
+            && self.in_force.policy.hash() == policy
     }
 
-    pub(super) fn try_out(&mut self, call: &Call<'_>, approved: bool) -> Decision {
-        let asked = self.ask(call, approved, |policy, at| Ok(policy.try_out(call, at)));
+    pub(super) fn try_out(&mut self, call: &Call<'_>, is_counted: bool) -> Decision {
+        let asked = self.ask(call, false, |policy, at| Ok(policy.try_out(call, at, is_counted)));
         asked.unwrap_or_else(|halted| *halted)
     }
 

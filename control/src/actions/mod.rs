@@ -12,7 +12,7 @@ use ferrule_api::{
 pub(crate) use gate::Compiled;
 
 use serde_json::json;
-pub(crate) use standing::{follow_verdict, note_shipped};
+pub(crate) use standing::{follow_verdict, forget_before, note_shipped};
 pub(crate) use steps::expire;
 use tokio::time::{Instant, timeout_at};
 

@@ -60,8 +60,8 @@ impl Row {
         let Self { action, run_id, sealed, open, .. } = self;
         let may_start = action.expires_at.is_some() && action.status != ActionStatus::Executing;
         sql!(
-            "UPDATE actions SET status = ?, approval_id = ?, action_json = ?, sealed = ?, open_json = ?, expires_at = ? WHERE id = ?",
-            Word(action.status), action.approval_token, Stored(&action), sealed.filter(|_| may_start), open.map(Stored), action.expires_at, action.id,
+            "UPDATE actions SET status = ?, approval_id = ?, action_json = ?, sealed = ?, open_json = ?, expires_at = ?, updated_at = ? WHERE id = ?",
+            Word(action.status), action.approval_token, Stored(&action), sealed.filter(|_| may_start), open.map(Stored), action.expires_at, tx.now, action.id,
         )
         .run(&mut *tx)
         .await?;
@@ -139,4 +139,18 @@ pub(crate) async fn follow_verdict(
         row.save(tx, actor).await?;
     }
     Ok(())
+}
+
+/// Removes the actions that ended before a time, and what is remembered for runs that did.
+pub(crate) async fn forget_before(tx: &mut Tx, before: jiff::Timestamp) -> Result<()> {
+    sql!(
+        "DELETE FROM actions WHERE tenant_id = ? AND expires_at IS NULL AND updated_at < ?",
+        tx.tenant_id,
+        before
+    )
+    .run(&mut *tx)
+    .await?;
+    let of_ended_runs = "DELETE FROM gates WHERE run_id IN (SELECT id FROM runs WHERE tenant_id = ? AND completed_at < ?)
+         AND NOT EXISTS (SELECT 1 FROM actions WHERE run_id = gates.run_id)";
+    sql!(of_ended_runs, tx.tenant_id, before).run(tx).await.map(drop)
 }

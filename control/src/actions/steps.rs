@@ -105,7 +105,7 @@ pub(super) async fn start(
         None => Some(gate.rule_on(&mut tx, actor, &call, true).await?),
         Some(_) if gate.still_enforces(row.action.ruling.policy_hash) => None,
         Some(_) => gate
-            .try_out(&call, false)
+            .try_out(&call, true)
             .objection()
             .map(|refusal| gate.record(&call, Err(refusal)))
             .transpose()?,

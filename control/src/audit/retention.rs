@@ -102,6 +102,7 @@ async fn prune_before(
         )?;
         // These hold copies of what is being pruned.
         jobs::forget_before(&mut tx, before).await?;
+        crate::actions::forget_before(&mut tx, before).await?;
         sql!("DELETE FROM threats WHERE tenant_id = ? AND created_at < ?", tenant_id, before)
             .run(&mut tx)
             .await?;

@@ -111,7 +111,10 @@ async fn start(tx: &mut Tx, ctx: &Ctx, place: String, new: NewChild) -> Result<S
     let run = NewRun {
         agent_id,
         input: Some(input.clone()),
-        config: RunConfig::default(),
+        config: RunConfig {
+            budget: new.timeout_ms.map(|limit| serde_json::json!({"max_wall_time_ms": limit})),
+            ..RunConfig::default()
+        },
         parent_run_id: Some(parent.id),
         eval: None,
     };

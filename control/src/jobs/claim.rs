@@ -65,6 +65,7 @@ pub(super) async fn claim(ctx: Ctx, Body(mut request): Body<JobRequest>) -> Resu
     while Instant::now() < give_up && !*ctx.app.stopping.borrow() && any_due().await?.is_none() {
         changes.next().await;
     }
+    streams::forget_idle_consumers(&ctx.app, ctx.tenant_id(), 4 * lease).await;
     Ok(Json(Holds::default()))
 }
 

@@ -1,7 +1,7 @@
 //! Handing jobs out through a Redis stream for each tenant, with the workers as the consumers of
 //! one group. The database still says who holds a job, so Redis may lose an entry or give one twice.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use redis::{Cmd, FromRedisValue, RedisResult, aio::ConnectionManager, cmd};
 
@@ -88,6 +88,32 @@ pub(super) async fn read(
         }
         entries => entries.ok(),
     }
+}
+
+/// Every start of a worker has a new name, and Redis keeps a consumer until it is told not to.
+pub(super) async fn forget_idle_consumers(
+    app: &App,
+    tenant_id: &str,
+    idle: Duration,
+) -> Option<()> {
+    let (mut redis, stream) = (app.bus.redis.clone()?, topic(tenant_id));
+    let consumers: Vec<HashMap<String, redis::Value>> =
+        cmd("XINFO").arg("CONSUMERS").arg(&stream).arg(GROUP).query_async(&mut redis).await.ok()?;
+    for consumer in consumers {
+        let number = |key: &str| u64::from_redis_value_ref(consumer.get(key)?).ok();
+        if number("pending")? == 0 && Duration::from_millis(number("idle")?) >= idle {
+            let name = String::from_redis_value_ref(consumer.get("name")?).ok()?;
+            cmd("XGROUP")
+                .arg("DELCONSUMER")
+                .arg(&stream)
+                .arg(GROUP)
+                .arg(name)
+                .exec_async(&mut redis)
+                .await
+                .ok()?;
+        }
+    }
+    Some(())
 }
 
 async fn read_group(

@@ -101,10 +101,11 @@ fn sum(rows: &[Row], thresholds: Thresholds) -> Signals {
         *overhead_by_role.entry(*role).or_default() += cents(*cost);
     }
     let ranked = |row: &Row| {
-        Some((row.id.clone(), share(row.counts.overhead(), row.cost).filter(|share| *share > 0.0)?))
+        let share = share(row.counts.overhead(), row.cost).filter(|share| *share > 0.0)?;
+        Some(ferrule_api::signals::RunShare { run_id: row.id.clone(), share })
     };
     let mut most_overhead: Vec<_> = rows.iter().filter_map(ranked).collect();
-    most_overhead.sort_by(|a, b| b.1.total_cmp(&a.1));
+    most_overhead.sort_by(|a, b| b.share.total_cmp(&a.share));
     most_overhead.truncate(RANKED);
     let (min_firing_rate, min_claim_grounding_rate) =
         (thresholds.min_firing_rate.0, thresholds.min_claim_grounding_rate.0);

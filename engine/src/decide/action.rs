@@ -64,9 +64,11 @@ impl Permit {
 }
 
 impl Policy {
-    /// The decision that the call would get. Nothing is charged or remembered.
-    pub fn try_out(&self, call: &Call<'_>, at: &Situation<'_>) -> Decision {
+    /// The decision that the call would get. Nothing is charged or remembered. If it `is_counted`
+    /// already, rules see the run's calls without it.
+    pub fn try_out(&self, call: &Call<'_>, at: &Situation<'_>, is_counted: bool) -> Decision {
         let (run, agent_state) = (&mut at.run.clone(), &mut at.agent_state.clone());
+        run.accounts.refund(&Usage { tool_calls: is_counted.into(), ..Usage::default() }, at.now);
         let mut at = Situation { run, agent_state, ..*at };
         self.decide(call, &mut at).map_or_else(|refusal| *refusal, |permit| permit.decision)
     }

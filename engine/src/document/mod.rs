@@ -165,12 +165,12 @@ impl Document {
 
     /// Reads YAML, and JSON with or without comments.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        self.check().and_then(|()| read(&self.text, false))
+        self.check().and_then(|()| read(&self.text, Dialect::Current))
     }
 
     /// As Kubernetes reads YAML, where `0644` is octal.
     pub fn parse_manifest<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        self.check().and_then(|()| read(&self.text, true))
+        self.check().and_then(|()| read(&self.text, Dialect::Kubernetes))
     }
 
     fn check(&self) -> Result<(), Problem> {
@@ -187,7 +187,7 @@ impl Document {
     /// Guessing the code page of a name or a path could make a rule miss. In a comment it
     /// makes no difference, which shows as the same data under another guess.
     fn refuse_damage_outside_comments(&self) -> Result<(), Problem> {
-        let read = |text: &str| read::<serde_json::Value>(text, false).ok();
+        let read = |text: &str| read::<serde_json::Value>(text, Dialect::Current).ok();
         let as_is = read(&self.text);
         let matters = |end: usize| {
             let (before, after) = self.text.split_at_checked(end).unwrap_or_default();
@@ -232,13 +232,28 @@ impl Document {
     }
 }
 
-fn read<T: DeserializeOwned>(text: &str, has_octals: bool) -> Result<T, Problem> {
+#[derive(Clone, Copy, PartialEq)]
+enum Dialect {
+    /// `no` and `0123` are text.
+    Current,
+    /// For a file that has `yes` or `no` where true or false is needed.
+    Older,
+    Kubernetes,
+}
+
+fn read<T: DeserializeOwned>(text: &str, dialect: Dialect) -> Result<T, Problem> {
     let options = serde_saphyr::options! {
-        legacy_octal_numbers: has_octals,
+        strict_booleans: dialect == Dialect::Current,
+        leading_zero_numbers_as_strings: dialect != Dialect::Kubernetes,
+        legacy_octal_numbers: dialect == Dialect::Kubernetes,
         budget: serde_saphyr::budget! { max_nodes: MAX_VALUES, max_total_scalar_bytes: MAX_EXPANDED_BYTES },
     };
-    serde_saphyr::from_str_with_options(&plain_json(text), options)
-        .map_err(|error| explain(error.without_snippet()))
+    serde_saphyr::from_str_with_options(&plain_json(text), options).or_else(|error| {
+        match error.without_snippet() {
+            Error::InvalidBooleanStrict { .. } => read(text, Dialect::Older),
+            other => Err(explain(other)),
+        }
+    })
 }
 
 fn span(location: Location) -> Range<usize> {

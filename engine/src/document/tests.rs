@@ -38,6 +38,14 @@ fn a_policy_is_the_same_however_it_was_saved() {
 }
 
 #[test]
+fn words_and_codes_stay_text_unless_a_flag_is_needed() {
+    let data = |text: &str| Policy::data(&Document::decode(text.as_bytes())).unwrap();
+    assert_eq!(data("denied_tools: [off, NO, 007]"), json!({"denied_tools": ["off", "NO", "007"]}));
+    let hash = |word: &str| compile(&format!("protect_ferrule: {word}")).unwrap().hash();
+    assert_eq!([hash("no"), hash("Yes")], [hash("false"), hash("true")]);
+}
+
+#[test]
 fn slashes_in_yaml_are_no_comment() {
     assert_eq!(
         Document::decode(b"{url: http://x/y, n: 1}").parse::<Value>(),
@@ -71,7 +79,7 @@ fn aliases_cannot_make_a_small_file_huge() {
 }
 
 #[test]
-fn every_key_that_takes_one_string_for_a_list_is_hashed_as_a_list() {
+fn every_list_and_flag_is_hashed_as_one_however_it_is_written() {
     let (mut open, mut count) = (vec![Policy::json_schema()], 0);
     while let Some(schema) = open.pop() {
         for (key, inner) in schema.as_object().into_iter().flatten() {
@@ -82,6 +90,10 @@ fn every_key_that_takes_one_string_for_a_list_is_hashed_as_a_list() {
                 let data = Policy::data(&Document::decode(format!("{key}: x").as_bytes())).unwrap();
                 assert_eq!(data[key], json!(["x"]), "{key}");
                 count += 1;
+            }
+            if inner["type"].to_string().contains("boolean") && inner["type"]["type"].is_null() {
+                let data = Policy::data(&Document::decode(format!("{key}: off").as_bytes()));
+                assert_eq!(data.unwrap()[key], false, "{key}");
             }
             open.push(inner.clone());
         }

@@ -26,7 +26,7 @@ impl Policy {
     /// What a file says, with each list written as one.
     pub fn data(document: &Document) -> Result<Value, Problem> {
         let mut data = document.parse()?;
-        write_out_lists(&mut data);
+        normalise(&mut data);
         data.as_object_mut().into_iter().for_each(Self::respell_manifest);
         Ok(data)
     }
@@ -145,8 +145,8 @@ impl Policy {
     }
 }
 
-fn write_out_lists(data: &mut Value) {
-    data.as_array_mut().into_iter().flatten().for_each(write_out_lists);
+fn normalise(data: &mut Value) {
+    data.as_array_mut().into_iter().flatten().for_each(normalise);
     for (key, value) in data
         .as_object_mut()
         .into_iter()
@@ -156,9 +156,19 @@ fn write_out_lists(data: &mut Value) {
         if value.is_string() && LIST_KEYS.split(' ').any(|list| list == key) {
             *value = Value::Array(vec![value.take()]);
         }
-        write_out_lists(value);
+        if let Some(flag) = value
+            .as_str()
+            .filter(|_| FLAG_KEYS.split(' ').any(|flag| flag == key))
+            .and_then(|word| Document::decode(word.as_bytes()).parse::<bool>().ok())
+        {
+            *value = flag.into();
+        }
+        normalise(value);
     }
 }
+
+/// These may say `yes` or `no`.
+const FLAG_KEYS: &str = "allow_mock ask_if_unreadable block_ip_addresses block_private_networks enabled end_run protect_ferrule";
 
 fn refuse_repeated_ids(file: &File) -> Result<(), Problem> {
     let mut seen = HashSet::new();

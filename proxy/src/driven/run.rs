@@ -90,9 +90,9 @@ impl GatedRun {
                 was_limited: answer.was_limited(),
             }),
             Err(why) => Err(ModelFailure::of(
-                answer.status,
+                answer.final_status(),
                 &answer.headers,
-                format!("The provider answered {}: {why:.500}", answer.status.as_u16()),
+                format!("The provider answered {}: {why:.500}", answer.final_status().as_u16()),
             )),
         }
     }

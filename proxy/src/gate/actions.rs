@@ -12,7 +12,7 @@ use ferrule_api::{
     approvals::{Approval, Status},
 };
 use ferrule_engine::{
-    Call, Ending, Policy, Reason, Run,
+    Call, Ending, Policy, Run,
     json::{Json, Strictness},
 };
 use http::{HeaderMap, StatusCode};
@@ -79,7 +79,7 @@ impl Actions {
         let is_short =
             |policy: &Policy, run: &mut Run, now| policy.outgrows_leases(&call, run, now);
         gate.authority.top_up(is_short).await;
-        Ok((&gate.try_out(&call, false)).into())
+        Ok((&gate.try_out(&call, None)).into())
     }
 
     pub(crate) async fn submit(
@@ -159,12 +159,12 @@ impl Actions {
         let call = call.ok_or_else(|| conflict(entry.action.cannot("start")))?;
         let decided = &entry.action.ruling;
         let is_outdated = gate.authority.halt().is_some()
+            || gate.authority.with_run(|run| run.is_ended_by_rule())
             || gate.authority.policy().hash() != decided.policy_hash;
         let ruling = match entry.ticket {
             None => Some(self.rule_on(&call, headers).await?),
             Some(_) if is_outdated => {
-                let objection =
-                    gate.try_out(&call, decided.reason_code == Reason::Approved).objection();
+                let objection = gate.try_out(&call, Some(decided.reason_code)).objection();
                 objection.map(|refusal| gate.refuse(&call, refusal))
             }
             Some(_) => None,

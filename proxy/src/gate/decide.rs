@@ -201,13 +201,18 @@ impl Gate {
     }
 
     /// The decision that a call would get now. Nothing is charged or recorded.
-    pub(super) fn try_out(&self, call: &Call<'_>, approved: bool) -> Decision {
+    /// `earlier` is the reason for which the call was permitted, if it has been.
+    pub(super) fn try_out(&self, call: &Call<'_>, earlier: Option<Reason>) -> Decision {
         let policy = self.authority.policy();
         if let Err(halted) = self.unless_halted(&policy, || call.digest()) {
             return *halted;
         }
         let mut state = self.authority.state(&policy);
-        let decision = policy.try_out(call, &self.situation(&mut state, approved));
+        let decision = policy.try_out(
+            call,
+            &self.situation(&mut state, earlier == Some(Reason::Approved)),
+            earlier.is_some(),
+        );
         state.save().map_or_else(|error| *unavailable(&decision, &error), |()| decision.clone())
     }
 

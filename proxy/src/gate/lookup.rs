@@ -6,9 +6,8 @@ use ferrule_engine::json::{self, DEEPEST, Json};
 use tokio::time::Instant;
 
 use super::{Peers, Session, catalog::Definition};
-use crate::mcp::{Fault, FaultKind, Field, Frame, Message, Sender, method, write};
+use crate::mcp::{Fault, FaultKind, Field, Frame, MAX_PAGES, Message, Sender, method, write};
 
-const MAX_PAGES: usize = 100;
 /// How long "the server does not list that tool" is believed.
 const ABSENCE_HOLDS: Duration = Duration::from_secs(10);
 const UNSUPPORTED_VERSION: &str = "-32022";
@@ -31,7 +30,10 @@ impl Session {
         let meta = call.field(Field::Meta).into_iter().flat_map(Json::members);
         let meta = write::object(meta.filter(|(key, _)| key.starts_with(crate::mcp::meta::PREFIX)));
         let mut cursor = String::new();
-        for _ in 0..MAX_PAGES {
+        for number in 0.. {
+            if number == MAX_PAGES {
+                return if requires { Err(Fault::endless_list()) } else { Ok(catalog.get(tool)) };
+            }
             let page = self.fetch_page(&format!(r#"{{{cursor}"_meta":{meta}}}"#), peers).await;
             let page = page.map_err(|fault| match fault.kind {
                 FaultKind::Unreachable => fault,

@@ -59,6 +59,10 @@ impl Fault {
         Self::new(FaultKind::Unreachable, message)
     }
 
+    pub(crate) fn endless_list() -> Self {
+        Self::unreachable(format!("its list has more than {} pages", super::MAX_PAGES))
+    }
+
     pub(crate) fn lost(why: impl Display) -> Self {
         let message = format!(
             "Ferrule got no answer: {why}. The request may have run, and was not repeated."

@@ -52,3 +52,6 @@ pub(crate) mod meta {
     pub(crate) const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";
     pub(crate) const PROGRESS_TOKEN: &str = "progressToken";
 }
+
+/// Of one list that the proxy reads for itself.
+pub(crate) const MAX_PAGES: usize = 1000;

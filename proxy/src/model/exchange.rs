@@ -3,21 +3,17 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use ferrule_engine::{ModelCall, Price, Tokens, Turn, Usage};
+use ferrule_engine::{ModelCall, Usage};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header};
 use hyper::body::Incoming;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::{
-    Api, Models, Refusal, Reply, estimate,
-    reply::{self, text_at},
-    request::ModelRequest,
-    stream::Assembly,
-    turns,
+    Api, Models, Refusal, Reply, meter::Meter, request::ModelRequest, stream::Assembly, turns,
 };
 use crate::{
-    gate::{Cleared, Gate, ModelTicket, Outcome},
+    gate::{Cleared, Gate, Outcome},
     mcp::{Fault, FaultKind},
     transport::{
         Received,
@@ -27,8 +23,6 @@ use crate::{
 
 /// Names the proxy on its requests, so that it knows one that comes back to it.
 const VIA: HeaderName = HeaderName::from_static("x-ferrule-via");
-/// Reasoning is billed and not streamed, so a broken stream is charged at least this.
-const UNSEEN_TOKENS_A_SECOND: u64 = 50;
 const SENT_HEADERS: [&str; 7] = [
     "anthropic-version",
     "anthropic-beta",
@@ -64,23 +58,6 @@ pub(crate) struct Answer {
     pub(crate) body: Option<Bytes>,
     events: Option<(Events, Assembly)>,
     meter: Meter,
-}
-
-/// Settles its call once, at the latest when it is dropped.
-struct Meter {
-    models: Arc<Models>,
-    gate: Arc<Gate>,
-    api: Api,
-    ticket: Option<ModelTicket>,
-    price: Option<Price>,
-    estimated_input: Tokens,
-    turns: Vec<Turn>,
-    hides_usage: bool,
-    was_limited: bool,
-    seq: u64,
-    used: Usage,
-    reply: Option<Reply>,
-    error: Option<String>,
 }
 
 impl Asking<'_> {
@@ -301,6 +278,11 @@ impl Answer {
         }
     }
 
+    /// That of an error in its stream, if there was one that names any.
+    pub(crate) fn final_status(&self) -> StatusCode {
+        self.meter.error.as_ref().and_then(|error| error.status).unwrap_or(self.status)
+    }
+
     /// Whether a budget left the model less to write than was asked for.
     pub(crate) fn was_limited(&self) -> bool {
         self.meter.was_limited
@@ -322,7 +304,8 @@ impl Answer {
             let named = self
                 .meter
                 .error
-                .as_deref()
+                .as_ref()
+                .map(|error| error.message.as_str())
                 .or(json.pointer("/error/message").and_then(Value::as_str));
             named.map_or_else(|| String::from_utf8_lossy(body).into_owned(), String::from)
         };
@@ -337,83 +320,5 @@ impl Answer {
 impl Drop for Answer {
     fn drop(&mut self) {
         self.end_stream(Outcome::Cancelled);
-    }
-}
-
-impl Meter {
-    fn settle_stream(&mut self, assembly: &mut Assembly, if_broken: Outcome) {
-        if self.ticket.is_some() {
-            self.error = assembly.error.clone();
-            let is_whole = assembly.is_whole && self.error.is_none();
-            let unseen = self.ticket.as_ref().filter(|_| !is_whole).map_or(0, |ticket| {
-                ticket
-                    .reserved()
-                    .output_tokens
-                    .min(ticket.started.elapsed().as_secs() * UNSEEN_TOKENS_A_SECOND)
-            });
-            self.settle_on(
-                &assembly.body(),
-                is_whole,
-                Some((assembly.output_tokens.max(unseen), if_broken)),
-            );
-        }
-    }
-
-    /// `streamed` has an estimate of the output, and the outcome if the stream is not whole.
-    fn settle_on(&mut self, body: &Value, is_whole: bool, streamed: Option<(u64, Outcome)>) {
-        let reported = body
-            .get("usage")
-            .and_then(|usage| reply::tokens(self.api, usage))
-            .filter(|tokens| tokens.all_input() > 0);
-        self.reply = Reply::read(self.api, body).filter(|_| is_whole);
-        let written = streamed.map_or_else(
-            || estimate::of_text(&json!(self.reply).to_string()),
-            |(tokens, _)| tokens,
-        );
-        let tokens = match reported {
-            Some(tokens) if is_whole => tokens,
-            partly => Tokens {
-                output: partly.map_or(0, |tokens| tokens.output).max(written),
-                ..partly.unwrap_or(self.estimated_input)
-            },
-        };
-        if self.api == Api::Responses && is_whole {
-            self.models
-                .remember(text_at(body, "/id"), tokens.all_input().saturating_add(tokens.output));
-        }
-        let outcome = match streamed {
-            _ if self.reply.is_some() => Outcome::Ok,
-            Some((_, if_broken)) if self.error.is_none() && !is_whole => if_broken,
-            _ => Outcome::Error,
-        };
-        if let Some(ticket) = &mut self.ticket {
-            ticket.span.describe(|it| {
-                let named = |at: &str| ferrule_engine::text::prefix(text_at(body, at), 128);
-                it.text("gen_ai.response.id", named("/id"))
-                    .text("gen_ai.response.model", named("/model"))
-                    .count("gen_ai.usage.cache_read.input_tokens", tokens.cache_read);
-            });
-        }
-        self.settle(outcome, tokens.usage(self.price), reported.is_none() || !is_whole);
-    }
-
-    fn settle(&mut self, outcome: Outcome, used: Usage, is_estimate: bool) {
-        let Some(ticket) = self.ticket.take() else { return };
-        let turns: Vec<Turn> = self
-            .reply
-            .as_ref()
-            .map(|reply| self.turns.drain(..).chain(turns::of(reply)).collect())
-            .unwrap_or_default();
-        self.used = used;
-        let calls_tools = self.reply.as_ref().map(|reply| !reply.calls.is_empty());
-        self.gate.settle_model(ticket, outcome, used, is_estimate, &turns, calls_tools);
-    }
-}
-
-impl Drop for Meter {
-    /// With no word of the answer, the provider may have written all that it was allowed to.
-    fn drop(&mut self) {
-        let reserved = self.ticket.as_ref().map(ModelTicket::reserved).unwrap_or_default();
-        self.settle(Outcome::Unknown, reserved, true);
     }
 }

@@ -4,6 +4,7 @@
 mod api;
 mod estimate;
 mod exchange;
+mod meter;
 mod providers;
 mod reply;
 mod request;

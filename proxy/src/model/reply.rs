@@ -16,6 +16,10 @@ pub struct Reply {
     pub blocks: Vec<Value>,
     /// It ended at the output limit.
     pub is_cut_off: bool,
+    /// The provider's filter stopped it, so its text and calls are not the model's whole answer.
+    pub is_filtered: bool,
+    /// A chat's `reasoning_content`, which some providers need back after a tool call.
+    pub reasoning: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -63,6 +67,8 @@ impl Reply {
             ["max_tokens", "model_context_window_exceeded", "length", "max_output_tokens"]
                 .contains(stop)
         });
+        reply.is_filtered = stops.iter().any(|stop| ["refusal", "content_filter"].contains(stop));
+        reply.reasoning = text_at(body, "/choices/0/message/reasoning_content").into();
         Some(reply)
     }
 

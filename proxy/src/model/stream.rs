@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use http::StatusCode;
 use serde_json::{Map, Value, json};
 
 use super::{
@@ -12,6 +13,26 @@ use super::{
 const MAX_PARTS: usize = 4096;
 
 type Object = Map<String, Value>;
+
+/// An error in a stream that began with status 200.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct StreamError {
+    pub(super) message: String,
+    /// The status that it stands for, if it says.
+    pub(super) status: Option<StatusCode>,
+}
+
+impl StreamError {
+    fn of(event: &Value) -> Self {
+        let code = event.pointer("/error/code").and_then(Value::as_u64);
+        let named = code.and_then(|code| StatusCode::from_u16(code.try_into().ok()?).ok());
+        let is_invalid = text_at(event, "/error/type") == "invalid_request_error";
+        Self {
+            message: [text_at(event, "/error/message"), text_at(event, "/message")].concat(),
+            status: named.or(is_invalid.then_some(StatusCode::BAD_REQUEST)),
+        }
+    }
+}
 
 pub(super) struct Assembly {
     api: Api,
@@ -25,7 +46,7 @@ pub(super) struct Assembly {
     pub(super) output_tokens: u64,
     /// Whether its last event has come. Only then is the reported usage final.
     pub(super) is_whole: bool,
-    pub(super) error: Option<String>,
+    pub(super) error: Option<StreamError>,
     /// What the last event added to the answer's text.
     pub(super) new_text: String,
 }
@@ -60,8 +81,7 @@ impl Assembly {
         if text_at(&event, "/type") == "error"
             || event.get("error").is_some_and(|error| !error.is_null())
         {
-            self.error =
-                Some([text_at(&event, "/error/message"), text_at(&event, "/message")].concat());
+            self.error = Some(StreamError::of(&event));
         }
         match self.api {
             Api::Messages => self.take_message_event(&event),
@@ -150,6 +170,11 @@ impl Assembly {
                     &[text_at(choice, "/delta/content"), text_at(choice, "/delta/refusal")]
                         .concat(),
                 );
+                append(
+                    &mut self.chat,
+                    "reasoning_content",
+                    text_at(choice, "/delta/reasoning_content"),
+                );
                 let reason = choice.get("finish_reason").filter(|reason| reason.is_string());
                 self.chat.extend(reason.map(|reason| ("finish_reason".into(), reason.clone())));
             }
@@ -163,8 +188,10 @@ impl Assembly {
             .contains(&text_at(event, "/type"))
         {
             overlay(&mut self.body, event.get("response"));
-            self.error =
-                event.pointer("/response/error/message").and_then(Value::as_str).map(String::from);
+            self.error = event
+                .get("response")
+                .filter(|it| it.pointer("/error/message").is_some())
+                .map(StreamError::of);
             self.is_whole = true;
         }
     }
@@ -176,7 +203,7 @@ impl Assembly {
             Api::Messages => _ = body.insert("content".into(), parts.map(with_input).collect()),
             Api::Chat => {
                 let call = |call: Object| json!({"id": call.get("id"), "function": call});
-                let message = json!({"content": self.chat.get("content"), "tool_calls": parts.filter(|call| !call.is_empty()).map(call).collect::<Value>()});
+                let message = json!({"content": self.chat.get("content"), "reasoning_content": self.chat.get("reasoning_content"), "tool_calls": parts.filter(|call| !call.is_empty()).map(call).collect::<Value>()});
                 body.insert(
                     "choices".into(),
                     json!([{"message": message, "finish_reason": self.chat.get("finish_reason")}]),

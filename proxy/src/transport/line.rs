@@ -23,7 +23,9 @@ use super::{
 };
 use crate::{
     gate::{Admission, Arrival, Cleared, Gate, Outcome, OwnAnswer, Request, Session},
-    mcp::{Fault, Field, Frame, Id, LEGACY, MODERN, Message, Sender, meta, method, write},
+    mcp::{
+        Fault, Field, Frame, Id, LEGACY, MAX_PAGES, MODERN, Message, Sender, meta, method, write,
+    },
 };
 
 /// A launcher may have to download the server first.
@@ -32,7 +34,6 @@ const LIST_KEPT: Duration = Duration::from_secs(60);
 const FAILURE_KEPT: Duration = Duration::from_secs(2);
 /// A legacy server may never answer a request that it does not know.
 const DISCOVERY_WAIT: Duration = Duration::from_secs(5);
-const MAX_PAGES: usize = 100;
 
 pub(crate) struct Line {
     pub(crate) is_http: bool,
@@ -226,10 +227,10 @@ impl Line {
             match next {
                 Ok(Some(next)) => cursor = next,
                 Err(fault) if !fault.message.contains(method::NOT_FOUND) => return Err(fault),
-                _ => break,
+                _ => return Ok(write::array(&tools)),
             }
         }
-        Ok(write::array(&tools))
+        Err(Fault::endless_list())
     }
 
     /// Sends one request under an id of this line's, and returns the answer under its own.

@@ -192,7 +192,10 @@ impl Tokens {
         ca_file: Option<&std::path::Path>,
     ) -> Result<Self, String> {
         client.iter().try_for_each(|client| check_endpoint(&client.token_url))?;
-        let resource = || server.to_string().split('?').next().map(String::from);
+        // `Uri` gives a bare host a slash, which an issuer that matches exactly does not expect.
+        let slash = if server.path() == "/" { "/" } else { "" };
+        let resource =
+            || Some(server.to_string().split('?').next()?.strip_suffix(slash)?.to_owned());
         let grant = client
             .map(|client| Grant { resource: client.resource.clone().or_else(resource), ..client });
         let login = grant.is_none().then(|| login_of(home, server));
@@ -222,6 +225,16 @@ impl Tokens {
     }
 }
 
+fn mend(why: &str, is_login: bool) -> &'static str {
+    match ["invalid_scope", "invalid_target", "said 5", "said 429"].map(|words| why.contains(words))
+    {
+        [true, ..] | [_, true, ..] => "check its OAuth `scope` and `resource`",
+        [.., true, _] | [.., true] => "try again later",
+        _ if is_login => "sign in again with `ferrule login`",
+        _ => "check its OAuth client's id and secret",
+    }
+}
+
 impl State {
     async fn renew_once(
         &mut self,
@@ -237,15 +250,9 @@ impl State {
         }) {
             return Ok(rejected);
         }
-        let mend = if self.login.is_some() {
-            "sign in again with `ferrule login`"
-        } else {
-            "check its OAuth client's id and secret"
-        };
-        let renewed = self
-            .renew(rejected.as_ref())
-            .await
-            .map_err(|why| format!("no token could be had for it: {why}; {mend}"));
+        let renewed = self.renew(rejected.as_ref()).await.map_err(|why| {
+            format!("no token could be had for it: {why}; {}", mend(&why, self.login.is_some()))
+        });
         self.failure = renewed.as_ref().err().map(|why| (Instant::now(), why.clone()));
         self.replacement =
             rejected.and(renewed.clone().ok().flatten()).map(|token| (Instant::now(), token));

@@ -230,8 +230,18 @@ impl Api {
     /// `line` is the method and the path.
     #[track_caller]
     pub(crate) fn open(&self, line: &str, body: &str) -> Response {
+        self.send(line, body).response()
+    }
+
+    fn send(&self, line: &str, body: &str) -> http::Pending {
         let head = Head { line: format!("{line} HTTP/1.1"), ..self.head.clone() };
-        http::send(self.address, head.plus("connection", "close"), body.as_bytes()).response()
+        http::send(self.address, head.plus("connection", "close"), body.as_bytes())
+    }
+
+    /// `None` unless it succeeds, for a control that may be down.
+    pub(crate) fn attempt(&self, line: &str, body: &str) -> Option<Value> {
+        let mut response = Response::read(self.send(line, body).0).filter(|it| it.status < 300)?;
+        serde_json::from_str(&response.message()?).ok()
     }
 
     #[track_caller]

@@ -89,9 +89,8 @@ pub(crate) fn send(address: SocketAddr, head: Head, body: &[u8]) -> Pending {
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     let framed = head.get("content-length").or(head.get("transfer-encoding")).is_some();
     let head = if framed { head } else { head.plus("content-length", &body.len().to_string()) };
-    head.write(&mut stream).unwrap();
-    // A refusal may come, and the connection close, before the body is through.
-    let _ = stream.write_all(body);
+    // A refusal may come, and the connection close, before the request is through.
+    let _ = head.write(&mut stream).and_then(|()| stream.write_all(body));
     Pending(stream)
 }
 

@@ -18,6 +18,7 @@ pub(crate) mod tools;
 pub(crate) mod wait;
 
 pub(crate) use browser::Browser;
+pub(crate) use cable::Cable;
 pub(crate) use client::Client;
 pub(crate) use control::{Api, Control, Db, on_each_database, sql, test_url, text};
 pub(crate) use ferrule::{Home, Proxy};

@@ -35,6 +35,8 @@ pub(crate) enum Say {
     BreakOff(String),
     /// Streams this text over two seconds.
     Slowly(String),
+    /// These events, as they are.
+    Events(Vec<Value>),
     Hang,
 }
 
@@ -176,9 +178,10 @@ impl Asked {
 fn serve(mut stream: TcpStream, script: &dyn Fn(&Asked) -> Say, log: &Mutex<Vec<Asked>>) {
     let (mut reader, mut text) = (BufReader::new(stream.try_clone().unwrap()), String::new());
     let Some(head) = Head::read(&mut reader) else { return };
-    Body::new(&head, &mut reader).read_to_string(&mut text).unwrap();
-    let mut asked =
-        Asked { head, body: serde_json::from_str(&text).unwrap(), text, turn: 0, number: 0 };
+    let _ = Body::new(&head, &mut reader).read_to_string(&mut text);
+    // A worker may be killed while it asks.
+    let Ok(body) = serde_json::from_str(&text) else { return };
+    let mut asked = Asked { head, body, text, turn: 0, number: 0 };
     asked.turn = asked.messages().iter().filter(|message| message["role"] == "assistant").count();
     {
         let mut log = log.lock().unwrap();
@@ -210,6 +213,11 @@ fn serve(mut stream: TcpStream, script: &dyn Fn(&Asked) -> Say, log: &Mutex<Vec<
             }
             return drop(stream.write_all(end.as_bytes()));
         }
+        Err(Say::Events(events)) => (
+            200,
+            "content-type: text/event-stream",
+            events.iter().map(|event| format!("data: {event}\n\n")).collect(),
+        ),
         Err(Say::Fail(status, header)) => {
             (status, header, error(&format!("not now, {PROVIDER_KEY}")))
         }

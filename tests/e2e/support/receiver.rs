@@ -1,4 +1,4 @@
-//! An HTTP server for control to call: a webhook's receiver or an identity provider.
+//! An HTTP server that keeps its requests: a webhook's receiver, an identity provider or a tool.
 
 use std::io::{BufReader, Read, Write};
 use std::net::TcpListener;
@@ -15,7 +15,7 @@ pub(crate) struct Receiver {
 impl Receiver {
     /// `answer` gets the number of the request, from 0.
     pub(crate) fn start(answer: impl Fn(usize) -> (u16, String) + Send + 'static) -> Self {
-        Self::serve(String::new(), move |number, _| answer(number))
+        Self::serve(String::new(), move |number, _, _| answer(number))
     }
 
     /// `answer` gets the request's line.
@@ -23,7 +23,12 @@ impl Receiver {
         media_type: &str,
         answer: impl Fn(&str) -> (u16, String) + Send + 'static,
     ) -> Self {
-        Self::serve(format!("content-type: {media_type}\r\n"), move |_, line| answer(line))
+        Self::serve(format!("content-type: {media_type}\r\n"), move |_, line, _| answer(line))
+    }
+
+    /// `answer` gets the request's body.
+    pub(crate) fn of_json(answer: impl Fn(&str) -> (u16, String) + Send + 'static) -> Self {
+        Self::serve("content-type: application/json\r\n".into(), move |_, _, body| answer(body))
     }
 
     /// Those that have come since it was last asked.
@@ -33,7 +38,7 @@ impl Receiver {
 
     fn serve(
         header: String,
-        answer: impl Fn(usize, &str) -> (u16, String) + Send + 'static,
+        answer: impl Fn(usize, &str, &str) -> (u16, String) + Send + 'static,
     ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let (url, (deliver, requests)) =
@@ -42,8 +47,8 @@ impl Receiver {
             for (number, mut stream) in listener.incoming().flatten().enumerate() {
                 let (mut reader, mut body) = (BufReader::new(&stream), String::new());
                 let Some(head) = Head::read(&mut reader) else { continue };
-                Body::new(&head, reader).read_to_string(&mut body).unwrap();
-                let (status, text) = answer(number, &head.line);
+                let Ok(_) = Body::new(&head, reader).read_to_string(&mut body) else { continue };
+                let (status, text) = answer(number, &head.line, &body);
                 let _ = write!(
                     stream,
                     "HTTP/1.1 {status} X\r\nconnection: close\r\n{header}content-length: {}\r\n\r\n{text}",

@@ -258,3 +258,27 @@ fn calls_that_are_approved_together_both_run() {
     assert_eq!(site.outbox().len(), 2);
     site.control.audited("tool.denied", 0);
 }
+
+#[test]
+fn a_filtered_answer_and_a_streams_lasting_error_fail_the_run_with_no_retry() {
+    let model = Model::start(|asked| {
+        Say::Events(match asked.prompt() {
+            "filtered" => vec![
+                json!({"type": "message_start", "message": {"content": [], "usage": {"input_tokens": 9}}}),
+                json!({"type": "message_delta", "delta": {"stop_reason": "refusal"}}),
+                json!({"type": "message_stop"}),
+            ],
+            _ => vec![
+                json!({"type": "error", "error": {"type": "invalid_request_error", "message": "Too long."}}),
+            ],
+        })
+    });
+    let site = Site::new(Db::Sqlite, BOT, model);
+    let _worker = site.worker();
+    for (task, words) in [("filtered", "filter stopped the answer"), ("invalid", "400: Too long.")]
+    {
+        let run = site.ends(&site.start(task), "failed");
+        assert!(run.to_string().contains(words), "{run:#}");
+    }
+    assert_eq!(site.model.asked().len(), 2);
+}

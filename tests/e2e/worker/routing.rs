@@ -168,3 +168,16 @@ fn a_runs_stream_tells_all_in_order_and_resumes_anywhere(db: Db) {
         );
     }
 }
+
+#[test]
+fn an_agent_that_hangs_is_timed_out_and_a_fan_out_with_no_result_has_failed() {
+    let site = Site::new(Db::Sqlite, BOT, Model::start(|_| Say::Hang));
+    site.apply("name: flow\nagent: bot\noutput: '{{ steps.y }}'\nsteps: [{id: y, type: loop, for_each: [NO], timeout_ms: 300, on_error: continue, config: {agent: bot, prompt: '{{ item }}'}}]");
+    let _worker = site.worker();
+    let id = text(
+        &site.control.admin().ok("POST /v1/workflow-runs", json!({"workflow_id": "flow"}))["id"],
+    );
+    let step = &site.ends(&id, "completed")["output"];
+    assert!(step["status"] == "failed" && text(&step["error"]).contains("Every item"), "{step}");
+    assert!(site.model.asked().iter().all(|asked| asked.prompt() == "NO"));
+}

@@ -75,7 +75,13 @@ impl Downloader {
             };
             if let Some(target) = field(header::LOCATION).filter(|_| head.status.is_redirection()) {
                 url = match url.join(&target).map(|next| Location::parse(next.as_str())) {
-                    Ok(Ok(Location::Web(next))) => next,
+                    Ok(Ok(Location::Web(next))) if site(&next) == site(&url) => next,
+                    // The policy has allowed one site, and has to be asked about another.
+                    Ok(Ok(Location::Web(next))) => {
+                        return Err(format!(
+                            "it redirects to another site; fetch {next} to read it"
+                        ));
+                    }
                     _ => return Err("it redirects to no plain web URL; use another source".into()),
                 };
                 continue;
@@ -109,6 +115,10 @@ impl Downloader {
         let tls = HttpsConnectorBuilder::new().with_tls_config(self.tls.clone()).https_or_http();
         Client::builder(TokioExecutor::new()).build(tls.enable_http1().wrap_connector(tcp))
     }
+}
+
+fn site(url: &Url) -> Option<&str> {
+    url.host_str().map(|host| host.strip_prefix("www.").unwrap_or(host))
 }
 
 fn broken(error: &(dyn std::error::Error + 'static)) -> String {

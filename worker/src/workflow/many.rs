@@ -29,6 +29,7 @@ impl Driver<'_> {
         };
         let (mut running, mut done, mut stops) =
             (FuturesUnordered::new(), BTreeMap::new(), Vec::<Stop>::new());
+        let mut last_error = None;
         loop {
             while running.len() + stops.len() < fan_out.max_parallel
                 && stops.iter().all(Stop::is_waiting)
@@ -54,14 +55,16 @@ impl Driver<'_> {
                         format!("Item {number} of step `{}` failed: {error}", step.id),
                     ));
                 }
-                Some((_, Ok(_))) => {}
+                Some((_, Ok(Ended::Failed { error }))) => last_error = Some(error),
+                Some((_, Ok(Ended::Skipped))) => {}
                 Some((_, Err(stop))) => stops.push(stop),
             }
         }
-        stops
-            .into_iter()
-            .reduce(Stop::and)
-            .map_or_else(|| Ok(Ended::Completed { output: done.into_values().collect() }), Err)
+        let ended = match last_error.filter(|_| done.is_empty()) {
+            Some(error) => Ended::Failed { error: format!("Every item failed. The last: {error}") },
+            None => Ended::Completed { output: done.into_values().collect() },
+        };
+        stops.into_iter().reduce(Stop::and).map_or(Ok(ended), Err)
     }
 
     /// Running out of rounds is no failure, and `met` tells of it.

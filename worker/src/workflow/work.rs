@@ -53,7 +53,7 @@ impl Driver<'_> {
             Work::Delegate { who, prompt } => {
                 let input =
                     text(prompt)?.map_or_else(|| context.clone(), |task| json!({"task": task}));
-                value_of(self.run_agent(place, who, input).await?)
+                value_of(self.run_agent(place, who, input, step.timeout).await?)
             }
             Work::Call(tool_call) => call(place, tool_call).await,
             Work::Read { server, uri } => value_of(

@@ -63,7 +63,7 @@ pub(super) async fn card(visit: &Visit, path: &str) -> Result<Html> {
         .most_overhead
         .iter()
         .filter(|_| it.runs > 1)
-        .map(|(run, share)| html![ui::run_link(run), " ", percent(*share)]);
+        .map(|run| html![ui::run_link(&run.run_id), " ", percent(run.share)]);
     let body = html![
         firing,
         overhead,

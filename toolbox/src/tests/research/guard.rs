@@ -33,8 +33,10 @@ async fn a_private_address_is_refused_in_any_spelling_and_after_a_redirect() {
     }
     let url = open.url(&format!("/?{}", closed.url("/")));
     client.fails("fetch", json!({"url": url}), "after a redirect").await;
+    let elsewhere = url.replacen("?http://127.0.0.1", "?http://localhost", 1);
+    client.fails("fetch", json!({"url": elsewhere}), "another site").await;
     client.fails("fetch", json!({"url": format!("http://a:b@{}/", open.host)}), "password").await;
-    assert_eq!((open.requests(), closed.requests()), (1, 0));
+    assert_eq!((open.requests(), closed.requests()), (2, 0));
 }
 
 #[tokio::test]

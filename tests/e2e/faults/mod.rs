@@ -1,0 +1,144 @@
+//! A seeded campaign of faults against real processes under load, judged by the tool server's own record.
+//! `FERRULE_FAULTS_SECONDS` makes it longer, and `FERRULE_FAULTS_SEED` picks other faults.
+
+mod check;
+mod load;
+mod machine;
+mod world;
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use self::check::{Evidence, Promise};
+use self::world::{CALLERS, SPENDER, World};
+use crate::support::{Db, wait};
+
+/// Long enough for leases to run out and backlogs to be shipped.
+const RECOVERY: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    KillProxy,
+    KillWorker,
+    KillControl,
+    CrashPostgres,
+    EmptyRedis,
+    CutLinks,
+    StallLinks,
+    FillDisk,
+    StepControlsClock,
+    StepFleetsClock,
+}
+
+const FAULTS: [Fault; 10] = {
+    use Fault::*;
+    [
+        KillProxy,
+        KillWorker,
+        KillControl,
+        CrashPostgres,
+        EmptyRedis,
+        CutLinks,
+        StallLinks,
+        FillDisk,
+        StepControlsClock,
+        StepFleetsClock,
+    ]
+};
+
+struct Dice(u64);
+
+impl Dice {
+    fn below(&mut self, bound: usize) -> usize {
+        self.0 =
+            self.0.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
+        (self.0 >> 33) as usize % bound
+    }
+}
+
+fn setting(name: &str, usual: u64) -> u64 {
+    std::env::var(name).map_or(usual, |number| number.parse().expect(name))
+}
+
+#[test]
+#[ignore = "needs libfaketime and mount namespaces; run scripts/test"]
+fn the_promises_hold_through_faults_on_sqlite() {
+    campaign(Db::Sqlite);
+}
+
+#[test]
+#[ignore = "needs PostgreSQL, Redis, libfaketime and mount namespaces; run scripts/test"]
+fn the_promises_hold_through_faults_on_postgres_and_redis() {
+    campaign(Db::Postgres);
+}
+
+fn campaign(db: Db) {
+    let (seconds, seed) =
+        (setting("FERRULE_FAULTS_SECONDS", 15), setting("FERRULE_FAULTS_SEED", 1));
+    let mut evidence = Evidence::new(seconds * 20);
+    let (world, tools) = World::start(db, evidence.budget);
+    let struck = thread::scope(|scope| {
+        let _ends_the_load = load::start(scope, &world);
+        let struck = strike(&world, &mut Dice(seed), Duration::from_secs(seconds));
+        world.takes_new_runs.store(false, SeqCst);
+        wait::within(RECOVERY, "the budget to be spent and the runs to end", || {
+            thread::sleep(Duration::from_millis(250));
+            let is_spent = world
+                .admin
+                .get(&format!("/v1/audit?action=budget.exceeded&agent={SPENDER}"))["total"]
+                != 0;
+            is_spent && world.open_runs().is_empty()
+        });
+        struck
+    });
+    // Each folder's next proxy ships what the last one left.
+    (0..CALLERS.len()).for_each(|number| drop(world.start_proxy(number)));
+    let given_up = Instant::now() + RECOVERY;
+    while !evidence.gather(&world, &tools).breaches().is_empty() {
+        assert!(Instant::now() < given_up, "seed {seed}: {:#?}", evidence.breaches());
+        thread::sleep(Duration::from_secs(1));
+    }
+    world.control.run("audit verify").ok();
+    eprintln!("{db:?}, seed {seed}: {struck} faults; {}", evidence.summary());
+
+    // The checker has to notice each promise being broken, here by going round the proxies.
+    let broken = |promise: Promise, evidence: &mut Evidence| {
+        let breaches = evidence.gather(&world, &tools).breaches();
+        assert!(breaches.iter().any(|breach| breach.0 == promise), "{promise:?}: {breaches:?}");
+    };
+    load::call_directly(&tools, "erase", &json!({"n": 0}), 1);
+    broken(Promise::Allowed, &mut evidence);
+    load::call_directly(&tools, "spend", &json!({"n": 0}), evidence.budget + 1 - evidence.spent());
+    broken(Promise::Budget, &mut evidence);
+    let (arguments, spare) = evidence.an_approved_call();
+    load::call_directly(&tools, "publish", &arguments, spare + 1);
+    broken(Promise::ApprovedOnce, &mut evidence);
+    world.stop_workers();
+    world.submit_run(0).unwrap();
+    broken(Promise::Ended, &mut evidence);
+    evidence.repeat_a_record();
+    assert!(evidence.breaches().iter().any(|breach| breach.0 == Promise::AuditedOnce));
+}
+
+/// Deals faults from a shuffled deck, at least one whole deck. They overlap. Returns their number.
+fn strike(world: &World, dice: &mut Dice, length: Duration) -> usize {
+    let (end, mut deck, mut struck) = (Instant::now() + length, Vec::new(), 0);
+    let mut open: Vec<(Fault, Instant)> = Vec::new();
+    while Instant::now() < end || struck < FAULTS.len() {
+        thread::sleep(Duration::from_millis(200 + dice.below(1000) as u64));
+        if deck.is_empty() {
+            deck = FAULTS.to_vec();
+        }
+        let (fault, choice) = (deck.swap_remove(dice.below(deck.len())), dice.below(1000));
+        open.extract_if(.., |(old, until)| *old == fault || *until < Instant::now())
+            .for_each(|(old, _)| world.heal(old));
+        world.inflict(fault, choice);
+        open.push((fault, Instant::now() + Duration::from_millis(dice.below(3000) as u64)));
+        struck += 1;
+    }
+    open.into_iter().for_each(|(fault, _)| world.heal(fault));
+    struck
+}
