@@ -1,5 +1,5 @@
-//! What differs between operating systems in files and signals. Child processes are the proxy's
-//! `platform`.
+//! What differs between operating systems in files, signals and process groups. A server's
+//! process is the proxy's `platform`.
 
 use std::{
     fs::{DirBuilder, File, Metadata, OpenOptions},
@@ -16,7 +16,11 @@ pub use self::windows::*;
 mod unix {
     use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 
-    use tokio::signal::unix::{SignalKind, signal};
+    use rustix::process::{Pid, Signal, kill_process_group};
+    use tokio::{
+        process::{Child, Command},
+        signal::unix::{SignalKind, signal},
+    };
 
     use super::{DirBuilder, File, Metadata, OpenOptions, Path, io};
 
@@ -57,6 +61,36 @@ mod unix {
         i128::from(file.ctime()) * 1_000_000_000 + i128::from(file.ctime_nsec())
     }
 
+    /// A child's process group, which is killed when this is dropped.
+    pub struct Group(Option<Pid>);
+
+    impl Group {
+        pub fn led_by(child: &Child) -> Self {
+            Self(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)))
+        }
+
+        pub fn ask_to_stop(&self) {
+            self.send(Signal::TERM);
+        }
+
+        fn send(&self, signal: Signal) {
+            if let Some(leader) = self.0 {
+                // An error means that the group is already gone.
+                let _ = kill_process_group(leader, signal);
+            }
+        }
+    }
+
+    impl Drop for Group {
+        fn drop(&mut self) {
+            self.send(Signal::KILL);
+        }
+    }
+
+    pub fn lead_new_group(command: &mut Command) {
+        command.process_group(0);
+    }
+
     /// Takes over the signals that ask a program to end; the future is ready when one comes.
     pub fn shutdown() -> io::Result<impl Future<Output = ()>> {
         let mut terminate = signal(SignalKind::terminate())?;
@@ -80,7 +114,10 @@ mod windows {
         os::windows::fs::MetadataExt,
     };
 
-    use tokio::signal::windows::{ctrl_break, ctrl_c, ctrl_close};
+    use tokio::{
+        process::{Child, Command},
+        signal::windows::{ctrl_break, ctrl_c, ctrl_close},
+    };
 
     use super::{DirBuilder, File, Metadata, OpenOptions, Path, io};
 
@@ -115,6 +152,19 @@ mod windows {
     pub fn changed_at(file: &Metadata) -> i128 {
         file.last_write_time().into()
     }
+
+    /// Without process groups only the child itself is killed, by `kill_on_drop`.
+    pub struct Group;
+
+    impl Group {
+        pub fn led_by(_: &Child) -> Self {
+            Self
+        }
+
+        pub fn ask_to_stop(&self) {}
+    }
+
+    pub fn lead_new_group(_: &mut Command) {}
 
     pub fn shutdown() -> io::Result<impl Future<Output = ()>> {
         let (mut interrupt, mut broken, mut closed) = (ctrl_c()?, ctrl_break()?, ctrl_close()?);

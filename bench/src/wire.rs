@@ -4,7 +4,7 @@ use std::io::{IoSlice, Read, Write};
 
 use anyhow::{Context, Result, ensure};
 
-const MAX_MESSAGE: usize = 16 << 20;
+const MAX_MESSAGE: usize = 32 << 20;
 const MIN_READ: usize = 64 << 10;
 
 pub(crate) struct Reader<R> {

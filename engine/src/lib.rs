@@ -20,6 +20,8 @@ mod run;
 pub mod secrets;
 
 #[cfg(test)]
+mod fuzzing;
+#[cfg(test)]
 mod testing;
 pub mod text;
 pub mod workflow;

@@ -1,4 +1,3 @@
-use proptest::test_runner::{Config, RngSeed};
 use serde_json::Value;
 
 use crate::{
@@ -9,10 +8,7 @@ use crate::{
     json::{Json, Strictness, quote},
 };
 
-/// Property tests run the same cases every time.
-pub(crate) fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
-}
+pub(crate) use crate::fuzzing::{JSON_WORDS, mutants, seeded};
 
 /// A Sunday, 09:30 UTC.
 pub(crate) const START: Millis = 1_797_759_000_000;

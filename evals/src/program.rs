@@ -2,6 +2,7 @@
 
 use std::{path::Path, process::Stdio, time::Duration};
 
+use ferrule_api::os;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWriteExt},
     process::Command,
@@ -40,7 +41,9 @@ pub(crate) fn ferrule(folder: &Path) -> Result<Command> {
 /// Its standard output, if it ends well.
 pub(crate) async fn output(command: &mut Command, input: &[u8], limit: Duration) -> Result<String> {
     let name = command.as_std().get_program().to_string_lossy().into_owned();
+    os::lead_new_group(command);
     let mut child = command.spawn().map_err(|error| format!("cannot start {name}: {error}"))?;
+    let _ends_its_children = os::Group::led_by(&child);
     let (stdin, stdout, stderr) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
     // One that does not read its input may still have an answer.
     let feed = async { stdin?.write_all(input).await.ok() };

@@ -187,7 +187,7 @@ impl Runner<'_> {
         Ok(Tried { trial, turns, observed: Observed::in_trace(&trace) })
     }
 
-    /// A trial that passed comes before one that did not. Tasks that did not run keep their turns.
+    /// A trial that passed comes before one that did not. Tasks with no completed run keep their turns.
     fn record(&self, eval: &Eval, tried: &[Tried]) -> Result<()> {
         let path = &self.suite.recording;
         let mut tasks: BTreeMap<_, _> = path
@@ -197,7 +197,8 @@ impl Runner<'_> {
             .into_iter()
             .flatten()
             .collect();
-        let mut trials: Vec<_> = eval.trials.iter().zip(tried).collect();
+        let mut trials: Vec<_> =
+            eval.trials.iter().zip(tried).filter(|(judged, _)| judged.problem.is_none()).collect();
         trials.sort_by_key(|(judged, _)| judged.passed);
         tasks.extend(
             trials.into_iter().map(|(_, tried)| (tried.trial.task_id.clone(), tried.turns.clone())),

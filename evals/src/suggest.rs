@@ -107,7 +107,8 @@ pub(crate) fn from(eval: &Eval, observed: &[Observed]) -> Vec<NewSuggestion> {
         propose("Enforce the Airlock", evidence, json!({"airlock": {"mode": "enforce"}}));
     }
 
-    if trials < FEWEST_TRIALS || !failed.is_empty() || eval.setting.partial {
+    // Recorded turns show nothing of what a model would use.
+    if trials < FEWEST_TRIALS || !failed.is_empty() || eval.setting.partial || eval.setting.mock {
         return proposals;
     }
     let (allowed, used) = (

@@ -73,6 +73,9 @@ pub(crate) struct Task {
     #[serde(default)]
     pub(crate) expected: Map<String, Value>,
     pub(crate) category: Option<String>,
+    /// People keep notes of their own in a dataset.
+    #[serde(flatten, skip_serializing)]
+    others: Map<String, Value>,
 }
 
 impl Default for Settings {
@@ -107,7 +110,7 @@ impl Suite {
     /// It is scored by what its tasks expect.
     pub fn of_dataset(path: &Path) -> Result<Self> {
         let absolute = std::path::absolute(path).map_err(crate::said)?;
-        let scorers = Scorer::implied_by(&tasks_in(&absolute)?);
+        let scorers = Scorer::implied();
         Self {
             datasets: vec![Dataset { path: absolute, filter: Filter::default() }],
             scorers,
@@ -128,6 +131,9 @@ impl Suite {
     pub(crate) fn scorers_of<'a>(&'a self, task: &'a Task) -> impl Iterator<Item = &'a Scorer> {
         self.scorers
             .iter()
+            .filter(|scorer| {
+                scorer.only_if_expected.is_none_or(|key| task.expected.contains_key(key))
+            })
             .filter(|scorer| task.is_among(scorer.categories.as_deref().map(Vec::as_slice)))
     }
 
@@ -163,6 +169,18 @@ impl Suite {
             );
         }
         self.scorers.iter().try_for_each(Scorer::check)?;
+        for task in self.tasks.iter().filter(|task| task.expected.is_empty()) {
+            if let Some(key) = task
+                .others
+                .keys()
+                .find(|key| key.to_lowercase().starts_with("exp") && key.len() <= 9)
+            {
+                return Err(format!(
+                    "the task `{}` has `{key}`; did you mean `expected`?",
+                    task.task_id
+                ));
+            }
+        }
         let mut ids = HashSet::new();
         if let Some(task) = self.tasks.iter().find(|task| !ids.insert(&task.task_id)) {
             return Err(format!("two tasks have the id `{}`; give each its own", task.task_id));
@@ -221,6 +239,9 @@ pub(crate) fn json_lines<T: DeserializeOwned>(path: &Path) -> Result<Vec<T>> {
     let read = |(line, number): (std::borrow::Cow<'_, str>, u64)| {
         let read = match document.is_repaired() && line.contains(char::REPLACEMENT_CHARACTER) {
             true => Err("this text is not UTF-8; save the file as UTF-8".into()),
+            false if line.trim_start().starts_with('[') => {
+                Err("this begins a list; write one object a line".into())
+            }
             false => ferrule_api::read_strictly(line.as_bytes()),
         };
         read.map_err(|why| {

@@ -7,6 +7,9 @@ mod bridge;
 pub mod driven;
 mod gate;
 
+#[cfg(test)]
+#[path = "../../engine/src/fuzzing.rs"]
+mod fuzzing;
 pub mod journal;
 mod limits;
 pub mod log;

@@ -1,9 +1,4 @@
-use proptest::test_runner::{Config, RngSeed};
-
-/// Property tests run the same cases every time.
-pub(crate) fn seeded(cases: u32) -> Config {
-    Config { cases, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Config::default() }
-}
+pub(crate) use crate::fuzzing::{JSON_WORDS, mutants, seeded};
 
 /// `bytes` in pieces whose lengths come from `cuts`.
 pub(crate) fn split<'a>(mut bytes: &'a [u8], cuts: &[u8]) -> Vec<&'a [u8]> {

@@ -87,14 +87,12 @@ pub(super) fn deliver(eval: &Eval, comparison: Option<&Comparison>, reports: &Re
                 ],
             )?;
         }
-        let [low, high] = eval.pass_rate_interval;
-        let chance = if eval.setting.mock {
-            "recorded turns".into()
-        } else {
-            format!("95%: {low:.0} to {high:.0}")
-        };
+        let chance = eval.certainty();
         let errors = if eval.errors > 0 {
-            format!(" A scorer could not run in {} trials.", eval.errors)
+            format!(
+                " A scorer could not run in {}.",
+                ferrule_engine::text::several(eval.errors, "trial")
+            )
         } else {
             String::new()
         };

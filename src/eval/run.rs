@@ -1,21 +1,25 @@
 //! `ferrule eval run`.
 
-use std::{num::NonZeroU32, path::PathBuf};
+use std::{
+    num::NonZeroU32,
+    path::{Path, PathBuf},
+};
 
 use ferrule_api::{
-    Client,
+    Client, Page,
     evals::{Comparison, EvalFilter},
-    registry::{Agents, Entry, Kind},
+    registry::{Agents, Entry, Kind, Version},
 };
-use ferrule_engine::Bounded;
+use ferrule_engine::{Bounded, Policy};
 use ferrule_evals::{Finished, Model, Runner, Suite};
+use ferrule_proxy::authority::policy_file;
 
 use super::{Control, Reports, report};
 use crate::{
     apply,
     local::WorkerKey,
     output,
-    remote::{Outcome, path_of},
+    remote::{Outcome, Remote, path_of},
 };
 
 #[derive(clap::Args)]
@@ -69,6 +73,11 @@ pub(super) fn run(control: &Control, args: Args) -> Outcome<bool> {
     let given_baseline =
         args.reports.baseline.as_deref().map(|given| control.result(given)).transpose()?;
     let (remote, agent) = (control.remote()?, agent_of(control, &suite)?);
+    let version_id =
+        agent.challenger_id.as_ref().filter(|_| !args.champion).unwrap_or(&agent.version_id);
+    if let Some(file) = suite.agent_file().filter(|_| control.named.is_some() && !args.champion) {
+        check_applied(remote, &agent, version_id, &file)?;
+    }
     let needs_worker = args.mock || suite.needs_own_worker() || control.named.is_none();
     let given_key = std::env::var("FERRULE_WORKER_KEY")
         .ok()
@@ -91,11 +100,7 @@ pub(super) fn run(control: &Control, args: Args) -> Outcome<bool> {
         worker_key: given_key.as_deref().or(made_key.as_ref().map(|key| &*key.secret)),
         suite: &suite,
         agent: &agent,
-        version_id: agent
-            .challenger_id
-            .as_ref()
-            .filter(|_| !args.champion)
-            .unwrap_or(&agent.version_id),
+        version_id,
         model: if args.mock {
             Model::Mock
         } else if args.record {
@@ -132,6 +137,20 @@ pub(super) fn run(control: &Control, args: Args) -> Outcome<bool> {
         ));
     }
     Ok(eval.meets_its_floor() && comparison.is_none_or(|comparison| !comparison.regression))
+}
+
+/// Or an edited file would seem to pass, on the strength of the version before it.
+fn check_applied(remote: &Remote, agent: &Entry, version_id: &str, file: &Path) -> Outcome {
+    let versions: Page<Version> =
+        remote.get(&format!("{}/versions", path_of(Agents::PATH, &agent.id)))?;
+    let written = Policy::data(&policy_file::read(file)?).map_err(|problem| problem.message)?;
+    match versions.items.iter().find(|version| version.id == version_id) {
+        Some(version) if version.spec != written => Err(format!(
+            "{} is not version {}, which would run; use `ferrule apply -f` first, or give --agent {}",
+            file.display(), version.version, agent.name
+        ).into()),
+        _ => Ok(()),
+    }
 }
 
 fn suite_of(args: &Args) -> Outcome<Suite> {

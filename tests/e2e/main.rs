@@ -19,6 +19,7 @@ mod models;
 mod policy;
 mod real;
 mod sharing;
+mod stored;
 mod streams;
 mod support;
 mod telemetry;

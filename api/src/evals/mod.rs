@@ -132,6 +132,16 @@ pub struct EvalFilter {
 impl Eval {
     pub const FORMAT: u32 = 1;
 
+    /// How sure the pass rate is.
+    pub fn certainty(&self) -> String {
+        let [low, high] = self.pass_rate_interval;
+        if self.setting.mock {
+            "recorded turns".into()
+        } else {
+            format!("95%: {low:.0} to {high:.0}")
+        }
+    }
+
     pub fn meets_its_floor(&self) -> bool {
         self.pass_rate >= self.setting.min_pass_rate && self.errors == 0
     }

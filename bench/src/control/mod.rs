@@ -117,7 +117,11 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn serve(ferrule: &Path, home: &Path, database_url: &str) -> Result<(Process, String, String)> {
+pub(crate) fn serve(
+    ferrule: &Path,
+    home: &Path,
+    database_url: &str,
+) -> Result<(Process, String, String)> {
     let (mut command, key) = (Command::new(ferrule), ferrule_api::id::new("secret")?);
     command
         .args(["control", "serve", "--listen", "0"])

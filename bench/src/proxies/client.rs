@@ -140,6 +140,11 @@ impl StdioClient {
         Ok(Self { output, input: Reader::new(input) })
     }
 
+    pub(super) fn send_only(&mut self, calls: &Calls) -> Result<()> {
+        let [payload, closing] = calls.rest();
+        send(&mut self.output, [calls.opening(next_id()).as_bytes(), payload, closing, b"\n"])
+    }
+
     /// Keeps `callers` calls in flight. Writing has its own thread, or full pipes would deadlock.
     /// A call's time starts when its caller is free, so it includes the wait for the shared pipe.
     pub(super) fn overlap_until(

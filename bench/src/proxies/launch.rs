@@ -10,6 +10,7 @@ use std::{env, thread};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
 
+use super::attached::Control;
 use super::options::{Contender, Options};
 use crate::call::excerpt;
 use crate::process::{Process, within};
@@ -21,6 +22,7 @@ const ECHO: &str = "./ferrule-bench";
 pub(super) struct Launcher<'a> {
     pub(super) contender: Contender,
     options: &'a Options,
+    pub(super) control: Option<Control>,
     folder: TempDir,
 }
 
@@ -35,7 +37,10 @@ impl<'a> Launcher<'a> {
     pub(super) fn new(contender: Contender, options: &'a Options) -> Result<Self> {
         let folder = tempfile::tempdir_in(&options.scratch)?;
         std::os::unix::fs::symlink(env::current_exe()?, folder.path().join(ECHO))?;
-        Ok(Self { contender, options, folder })
+        let control = (contender == Contender::Attached)
+            .then(|| Control::start(options, folder.path()))
+            .transpose()?;
+        Ok(Self { contender, options, control, folder })
     }
 
     pub(super) fn tool(&self) -> &'static str {
@@ -52,7 +57,9 @@ impl<'a> Launcher<'a> {
             Contender::Direct => command.arg("echo"),
             // Over its default socket pair: on pipes, socat deadlocks with large calls in flight.
             Contender::Socat => command.args(["STDIO", &format!("EXEC:{ECHO} echo")]),
-            Contender::Ferrule | Contender::FerruleProxy => command.args(["--", ECHO, "echo"]),
+            Contender::Ferrule | Contender::FerruleProxy | Contender::Attached => {
+                command.args(["--", ECHO, "echo"])
+            }
             Contender::Nginx | Contender::McpProxy => bail!("{} has no stdio mode", self.contender),
         };
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
@@ -88,7 +95,7 @@ impl<'a> Launcher<'a> {
             ]),
             Contender::McpProxy => command
                 .args(["--config", configure(include_str!("../../mcp-proxy.toml"), "proxy.toml")?]),
-            Contender::Ferrule | Contender::FerruleProxy => command
+            Contender::Ferrule | Contender::FerruleProxy | Contender::Attached => command
                 .args(["--listen", &format!("127.0.0.1:{port}")])
                 .args(["--upstream", &format!("http://127.0.0.1:{upstream}/mcp")]),
         };
@@ -137,11 +144,13 @@ impl<'a> Launcher<'a> {
             Contender::Nginx => ("nginx".into(), &[]),
             Contender::McpProxy => (options.mcp_proxy.clone(), &[]),
             Contender::Ferrule => (options.ferrule.clone(), &["proxy"]),
-            Contender::FerruleProxy => (options.ferrule_proxy.clone(), &[]),
+            Contender::FerruleProxy | Contender::Attached => (options.ferrule_proxy.clone(), &[]),
         };
         let mut command = self.command(&program)?;
         command.args(arguments);
-        if self.contender.is_ferrule() {
+        if let Some(control) = &self.control {
+            control.attach(&mut command);
+        } else if self.contender.is_ferrule() {
             command.arg("--policy").arg(path::absolute(&options.policy)?);
         }
         Ok(command)

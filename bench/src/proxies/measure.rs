@@ -127,11 +127,12 @@ impl<'a> Meter<'a> {
             }
             thread::sleep(SETTLE);
             let rss_kib = running.process.memory("smaps_rollup", "Rss:")?;
+            let own_kib = running.process.memory("smaps_rollup", "Anonymous:")?;
             let pss_kib = running.process.memory("smaps_rollup", "Pss:")?;
             ensure!(rss_kib > 0, "it ended while idle");
             drop(running);
             launcher.check_journal()?;
-            rows.push(Idle { transport, contender: launcher.contender, rss_kib, pss_kib });
+            rows.push(Idle { transport, contender: launcher.contender, rss_kib, pss_kib, own_kib });
             Ok(())
         })?;
         self.results.idles.extend(rows);
@@ -151,7 +152,11 @@ impl<'a> Meter<'a> {
         mut turn: impl FnMut(&Launcher<'a>, &mut T) -> Result<()>,
     ) -> Result<()> {
         for mut entry in std::mem::take(entries) {
+            let let_run =
+                |runs| entry.launcher.control.iter().for_each(|control| control.let_run(runs));
+            let_run(true);
             let outcome = turn(&entry.launcher, &mut entry.state);
+            let_run(false);
             ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
             match outcome {
                 Ok(()) => entries.push(entry),
@@ -174,7 +179,7 @@ fn lightest(transport: Transport) -> Case {
 }
 
 /// By nearest rank.
-fn percentile_us(times: &mut [Duration], percent: usize) -> Result<f64> {
+pub(super) fn percentile_us(times: &mut [Duration], percent: usize) -> Result<f64> {
     times.sort_unstable();
     let rank = (times.len() * percent).div_ceil(100).saturating_sub(1);
     Ok(times.get(rank).context("nothing was measured")?.as_nanos() as f64 / 1e3)

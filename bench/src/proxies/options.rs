@@ -26,6 +26,9 @@ pub(crate) struct Options {
     /// Turns that each contender gets for each row
     #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=1000))]
     pub(super) rounds: u32,
+    /// Calls over which memory must stay flat, on each transport; 0 leaves out that, linearity and the slow reader
+    #[arg(long, default_value_t = 1_000_000)]
+    pub(super) endurance: usize,
     /// Print one JSON object a line in place of tables
     #[arg(long)]
     pub(super) json: bool,
@@ -70,11 +73,13 @@ pub(super) enum Contender {
     McpProxy,
     Ferrule,
     FerruleProxy,
+    /// The thin binary under a control service on the same machine
+    Attached,
 }
 
 impl Contender {
     pub(super) fn is_ferrule(self) -> bool {
-        matches!(self, Self::Ferrule | Self::FerruleProxy)
+        matches!(self, Self::Ferrule | Self::FerruleProxy | Self::Attached)
     }
 }
 

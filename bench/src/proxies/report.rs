@@ -77,9 +77,10 @@ pub(super) fn markdown(out: &mut impl Write, results: &Results) -> Result<()> {
             format!("{}, {}", row.contender, row.transport),
             mebibytes(Some(row.rss_kib)),
             mebibytes(Some(row.pss_kib)),
+            mebibytes(Some(row.own_kib)),
         ]
     });
-    table(out, "Idle memory", ["Contender", "RSS MiB", "PSS MiB"], idles)?;
+    table(out, "Idle memory", ["Contender", "RSS MiB", "PSS MiB", "Anonymous MiB"], idles)?;
     let failures = results
         .failures
         .iter()
@@ -89,7 +90,7 @@ pub(super) fn markdown(out: &mut impl Write, results: &Results) -> Result<()> {
         [
             format!("{}: {}", target.contender, target.name),
             number(target.measured, 2),
-            target.limit.to_string(),
+            format!("{} {}", if target.is_floor { "≥" } else { "≤" }, target.limit),
             target.met.map_or("not measured", |met| if met { "met" } else { "**missed**" }).into(),
         ]
     });

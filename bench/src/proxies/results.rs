@@ -10,6 +10,8 @@ pub(super) struct Results {
     pub(super) start_ups: Vec<StartUp>,
     pub(super) idles: Vec<Idle>,
     pub(super) failures: Vec<Failure>,
+    /// Those that are measured for their own sake.
+    pub(super) targets: Vec<super::targets::Target>,
 }
 
 #[derive(Serialize)]
@@ -39,6 +41,8 @@ pub(super) struct Idle {
     pub(super) contender: Contender,
     pub(super) rss_kib: u64,
     pub(super) pss_kib: u64,
+    /// What is not pages of a program's or a library's file.
+    pub(super) own_kib: u64,
 }
 
 #[derive(Serialize)]
@@ -49,11 +53,12 @@ pub(super) struct Failure {
 }
 
 impl Results {
+    pub(super) fn load(&self, case: Case, contender: Contender) -> Option<&Load> {
+        self.loads.iter().find(|row| row.case == case && row.contender == contender)
+    }
+
     pub(super) fn p50_us(&self, case: Case, contender: Contender) -> Option<f64> {
-        self.loads
-            .iter()
-            .find(|row| row.case == case && row.contender == contender)
-            .map(|row| row.p50_us)
+        self.load(case, contender).map(|row| row.p50_us)
     }
 
     pub(super) fn added_us(&self, case: Case, contender: Contender) -> Option<f64> {

@@ -7,7 +7,7 @@ use ferrule_api::{
     },
     registry::Entry,
 };
-use ferrule_engine::PromotionGate;
+use ferrule_engine::{PromotionGate, text::several};
 use serde_json::Map;
 
 use super::{clean, hash_of};
@@ -143,15 +143,16 @@ async fn result_of(
     tx: &mut Tx,
     version_id: &str,
     suite: &str,
-    allow_mock: bool,
+    mock: [bool; 2],
 ) -> Result<Option<Eval>> {
     let model = registry::settings(&mut *tx, version_id).await?.default_model;
     let latest = sql!(
-        "SELECT id AS value FROM evals WHERE agent_version_id = ? AND suite = ? AND model = ? AND partial_flag = 0 AND mock_flag <= ? ORDER BY id DESC LIMIT 1",
+        "SELECT id AS value FROM evals WHERE agent_version_id = ? AND suite = ? AND model = ? AND partial_flag = 0 AND mock_flag IN (?, ?) ORDER BY id DESC LIMIT 1",
         version_id,
         suite,
         model,
-        allow_mock,
+        mock[0],
+        mock[1],
     );
     match latest.value::<String>(&mut *tx).await? {
         Some(id) => super::eval(tx, &id).await.map(Some),
@@ -167,7 +168,7 @@ async fn check(
     suite: &str,
 ) -> Result<Vec<Check>> {
     let (policy, _) = registry::policy_of(tx, challenger_id, Map::new()).await?;
-    let Some(eval) = result_of(tx, challenger_id, suite, gate.allow_mock)
+    let Some(eval) = result_of(tx, challenger_id, suite, [false, gate.allow_mock])
         .await?
         .filter(|eval| eval.policy_hash == policy.hash())
     else {
@@ -183,15 +184,15 @@ async fn check(
             message,
         }]);
     };
-    let baseline = result_of(tx, &agent.version_id, suite, gate.allow_mock).await?;
+    let baseline = result_of(tx, &agent.version_id, suite, [eval.setting.mock; 2]).await?;
     let (floor, rate, score, cost) =
         (gate.min_pass_rate.0, eval.pass_rate, eval.avg_score, eval.cost_per_task);
     let findings = [
         Some((
             rate >= floor,
             format!(
-                "The pass rate is {rate:.0}% of {} trials, and must be {floor}% or more.",
-                eval.total_trials
+                "The pass rate is {rate:.0}% of {}, and must be {floor}% or more.",
+                several(eval.total_trials, "trial")
             ),
         )),
         gate.min_avg_score.map(|least| {
@@ -203,11 +204,10 @@ async fn check(
         gate.max_cents_per_task.map(|most| {
             (cost <= most.0, format!("A task costs {cost:.2} cents, and may cost {}.", most.0))
         }),
-        (eval.errors > 0)
-            .then(|| (false, format!("A scorer could not run in {} trials.", eval.errors))),
-        baseline.map(|baseline| Comparison::of(&baseline, &eval)).map(|it| {
-            (!it.regression, format!("Against the champion's {}: {}", it.baseline, it.summary()))
+        (eval.errors > 0).then(|| {
+            (false, format!("A scorer could not run in {}.", several(eval.errors, "trial")))
         }),
+        Some(against(baseline.as_ref(), &eval)),
     ];
     let eval_hash = Some(hash_of(&eval)?);
     let check = |(passed, message)| Check {
@@ -218,4 +218,25 @@ async fn check(
         message,
     };
     Ok(findings.into_iter().flatten().map(check).collect())
+}
+
+/// On other tasks or scorers a worse version could look no worse.
+fn against(champions: Option<&Eval>, challengers: &Eval) -> (bool, String) {
+    match champions {
+        None => (true, "The champion has no result of this kind, so nothing was compared.".into()),
+        Some(it) if it.setting.suite_hash != challengers.setting.suite_hash => (
+            false,
+            format!(
+                "The suite has changed since the champion's {}; run it with --champion too.",
+                it.id
+            ),
+        ),
+        Some(it) => {
+            let comparison = Comparison::of(it, challengers);
+            (
+                !comparison.regression,
+                format!("Against the champion's {}: {}", it.id, comparison.summary()),
+            )
+        }
+    }
 }

@@ -30,6 +30,8 @@ const MAX_LEASES_A_HEARTBEAT: usize = 10_000;
 const MAX_DELIVERIES: u64 = 5;
 /// A job that is due for this long and has not come through Redis is taken without it.
 const REDIS_GRACE: Duration = Duration::from_secs(1);
+/// More than any pause before a retry. A job that is put further ahead was put by a clock that has since been set back.
+const FARTHEST_AHEAD: Duration = Duration::from_secs(30);
 const PAUSE_BETWEEN_TRIES: Duration = Duration::from_millis(50);
 
 fn lease(millis: u32) -> Result<Duration> {
@@ -72,13 +74,20 @@ pub(super) async fn claim(ctx: Ctx, Body(mut request): Body<JobRequest>) -> Resu
 /// Leases that ran out while control was down are left for their holders' heartbeats first.
 fn due(ctx: &Ctx, request: &JobRequest, lease: Duration) -> Sql {
     let reclaims = ctx.app.started.elapsed() > lease;
-    sql!(
-        "FROM jobs WHERE tenant_id = ? AND state IN ('ready', 'held') AND due_at <= ? AND (state = 'ready' OR ? = 1)
+    sql!("FROM jobs WHERE tenant_id = ? AND state IN ('ready', 'held') AND (state = 'ready' OR ? = 1)
          AND NOT EXISTS (SELECT 1 FROM agents a WHERE a.paused_flag = 1 AND a.tenant_id = jobs.tenant_id
              AND (a.id = jobs.agent_id OR a.id IN (SELECT b.agent_id FROM run_bounds b WHERE b.run_id = jobs.run_id)))",
-        ctx.tenant_id(), Timestamp::now(), reclaims,
-    )
+        ctx.tenant_id(), reclaims)
+.then(sql!("AND")).then(was_due_by(Timestamp::now()))
     .and("root_id = ?", request.only_run.as_ref()).and("reserved_flag = ?", request.only_run.is_none().then_some(false))
+}
+
+fn was_due_by(time: Timestamp) -> Sql {
+    sql!(
+        "(due_at <= ? OR CASE state WHEN 'ready' THEN due_at ELSE idle_since_at END > ?)",
+        time,
+        time + FARTHEST_AHEAD
+    )
 }
 
 async fn take(ctx: &Ctx, request: &JobRequest, lease: Duration) -> Result<Vec<Hold>> {
@@ -91,7 +100,11 @@ async fn take(ctx: &Ctx, request: &JobRequest, lease: Duration) -> Result<Vec<Ho
     let mut tx = ctx.begin().await?;
     let through_redis = offered.as_ref().map_or(sql!(""), |entries| {
         let runs = entries.iter().map(|(_, run_id)| sql!("?", run_id)).chain([sql!("''")]);
-        sql!("AND (due_at <= ? OR run_id IN (", tx.now - REDIS_GRACE).list(runs).then(sql!("))"))
+        sql!("AND (")
+            .then(was_due_by(tx.now - REDIS_GRACE))
+            .then(sql!("OR run_id IN ("))
+            .list(runs)
+            .then(sql!("))"))
     });
     let jobs =
         sql!("SELECT").then(sql!(COLUMNS)).then(due(ctx, request, lease)).then(through_redis);

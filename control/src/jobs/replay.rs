@@ -84,6 +84,9 @@ pub(super) async fn replay(ctx: Ctx, Body(new): Body<NewReplay>) -> Result<Creat
         }
         (Some(_), Some(_)) => return Err(Error::bad_request("give `step` or `from`, not both")),
     };
+    if source.eval && replay != Replay::Whole {
+        runs::check_version(&mut tx, &source.agent_id, &source.agent_version_id).await?;
+    }
     let (input, config) = (new.input.unwrap_or(earlier.input), new.config.or(earlier.config));
     let run = NewRun {
         agent_id: source.agent_id,

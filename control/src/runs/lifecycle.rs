@@ -78,16 +78,7 @@ pub(crate) async fn begin(
     };
     let is_eval = new.eval.is_some() || parent.as_ref().is_some_and(|parent| parent.eval);
     let version_id = new.eval.map_or(agent.version_id.clone(), |eval| eval.agent_version_id);
-    let has_bundle = sql!(
-        "SELECT id AS value FROM agents WHERE id = ? AND challenger_id = ? AND challenger_json IS NOT NULL",
-        agent.id,
-        version_id
-    );
-    if version_id != agent.version_id && has_bundle.value::<String>(&mut *tx).await?.is_none() {
-        return Err(Error::conflict(
-            "only the agent's champion, or a challenger whose policy is there, can be run",
-        ));
-    }
+    check_version(tx, &agent.id, &version_id).await?;
     let (depth, labels) =
         parent.map(|parent| (parent.depth + 1, parent.labels)).unwrap_or_default();
     sql!(
@@ -101,6 +92,40 @@ pub(crate) async fn begin(
     .await?;
     let details = json!({"parent_run_id": new.parent_run_id, "standing": how == Beginning::Standing, "config": shown(&new.config)});
     tx.audit(&Event::new(actor, "run.created", id, &details)?.in_run(&agent.name, id))
+}
+
+pub(crate) async fn check_version(tx: &mut Tx, agent_id: &str, version_id: &str) -> Result<()> {
+    let has_bundle = sql!(
+        "SELECT a.id AS value FROM agents a JOIN entries e ON e.id = a.id
+         WHERE a.id = ? AND (e.version_id = ? OR (a.challenger_id = ? AND a.challenger_json IS NOT NULL))",
+        agent_id, version_id, version_id
+    );
+    let found = has_bundle.value::<String>(tx).await?;
+    found.map(drop).ok_or_else(|| {
+        Error::conflict(
+            "only the agent's champion, or a challenger whose policy is there, can be run",
+        )
+    })
+}
+
+/// They would go on under the champion's policy, which their prompt was never given.
+pub(crate) async fn cancel_challengers(tx: &mut Tx, agent_id: &str) -> Result<()> {
+    let open = sql!(
+        "SELECT r.id AS value FROM runs r JOIN agents a ON a.id = r.agent_id
+         WHERE a.id = ? AND r.agent_version_id = a.challenger_id AND r.completed_at IS NULL",
+        agent_id
+    );
+    for id in open.values::<String>(&mut *tx).await? {
+        end(
+            tx,
+            Actor::SYSTEM,
+            &id,
+            RunStatus::Cancelled,
+            Some("its version is no longer the challenger"),
+        )
+        .await?;
+    }
+    Ok(())
 }
 
 /// The run that an agent's calls belong to unless they name another.
@@ -165,6 +190,9 @@ pub(crate) async fn end(
 pub(crate) async fn reopen(tx: &mut Tx, run: &Run, config: &RunConfig) -> Result<()> {
     if let Some(parent) = &run.parent_run_id {
         living_parent(tx, parent).await?;
+    }
+    if run.eval {
+        check_version(tx, &run.agent_id, &run.agent_version_id).await?;
     }
     check_quotas(tx).await?;
     sql!(

@@ -12,7 +12,9 @@ use ferrule_api::{
     Page, id,
     runs::{NewRun, Run, RunFilter, RunStatus},
 };
-pub(crate) use lifecycle::{Beginning, begin, end, reopen, set_status, standing};
+pub(crate) use lifecycle::{
+    Beginning, begin, cancel_challengers, check_version, end, reopen, set_status, standing,
+};
 pub(crate) use limits::{excuse_wait, limit_by_default};
 pub(crate) use progress::{Progress, spread_labels};
 pub(crate) use signals::{Counts, note_grounding};

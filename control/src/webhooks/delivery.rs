@@ -26,6 +26,8 @@ const AT_ONCE: u32 = 10;
 const TURN: Duration = Duration::from_secs(60);
 /// The waits double from one second, so an entry is tried for about an hour.
 const MAX_TRIES: u32 = 12;
+/// More than any wait. Only a clock that has since been set back puts a delivery further ahead.
+const FARTHEST_AHEAD: Duration = Duration::from_secs(1 << (MAX_TRIES - 1));
 
 #[derive(Deserialize)]
 struct Due {
@@ -41,15 +43,17 @@ struct Due {
 pub(crate) async fn deliver_due(app: &App) -> Result<()> {
     let now = Timestamp::now();
     let behind = sql!(
-        "SELECT w.id AS value FROM webhooks w JOIN tenants t ON t.id = w.tenant_id WHERE w.due_at <= ? AND w.delivered_seq < t.audit_seq",
-        now
+        "SELECT w.id AS value FROM webhooks w JOIN tenants t ON t.id = w.tenant_id WHERE (w.due_at <= ? OR w.due_at > ?) AND w.delivered_seq < t.audit_seq",
+        now,
+        now + FARTHEST_AHEAD
     );
     for id in behind.values::<String>(&app.db).await? {
         let claim = sql!(
-            "UPDATE webhooks SET due_at = ? WHERE id = ? AND due_at <= ? RETURNING *",
+            "UPDATE webhooks SET due_at = ? WHERE id = ? AND (due_at <= ? OR due_at > ?) RETURNING *",
             now + TURN,
             id,
-            now
+            now,
+            now + FARTHEST_AHEAD
         );
         if let Some(due) = claim.optional(app.db.writer()).await? {
             let app = app.clone();

@@ -288,3 +288,34 @@ fn real_definitions_load_and_are_not_flagged_but_for_two_in_a_thousand() {
     println!("{flagged} of {} definitions", tools.lines().count());
     assert!(flagged * 500 <= tools.lines().count());
 }
+
+proptest::proptest! {
+    #![proptest_config(crate::testing::seeded(300))]
+
+    #[test]
+    fn any_text_gets_a_decision_and_a_record_that_fits(
+        bytes in crate::testing::mutants(labelled_texts(), r#"$(|)|`|'|"|\|;|&&|<<|${|}|%41|=|://|é|😀|curl |eval(|-----BEGIN "#),
+        tool in proptest::sample::select(vec!["run_command", "write_file", "fetch", "other"]),
+    ) {
+        let text = String::from_utf8_lossy(&bytes);
+        let arguments = serde_json::json!({"command": text, "url": text, "path": text, "content": text});
+        let mut world = crate::testing::World::new("allowed_tools: ['*']\nairlock: {mode: enforce, exfiltration: {allowed_domains: [a.example]}}");
+        let first = world.call_for(tool, arguments.clone(), &text);
+        let again = world.call_for(tool, arguments.clone(), &text);
+        proptest::prop_assert_eq!(first.reason_code, again.reason_code);
+        let record = crate::redact::arguments(crate::testing::parse(&arguments.to_string()), 256);
+        let is_object = record.get().starts_with('{');
+        proptest::prop_assert!(record.get().len() <= 256 && is_object);
+    }
+}
+
+fn labelled_texts() -> impl proptest::strategy::Strategy<Value = String> {
+    let files =
+        [include_str!("../../cases/code.jsonl"), include_str!("../../cases/injection.jsonl")];
+    let text = |line: &str| {
+        Some(serde_json::from_str::<serde_json::Value>(line).ok()?["text"].as_str()?.to_owned())
+    };
+    proptest::sample::select(
+        files.iter().flat_map(|file| file.lines()).filter_map(text).collect::<Vec<_>>(),
+    )
+}

@@ -94,35 +94,45 @@ pub(super) fn unescape(inside: &str) -> Cow<'_, str> {
     if plain { Cow::Borrowed(inside) } else { Cow::Owned(undo_escapes(inside)) }
 }
 
+/// Copying a whole block and writing over its end is far quicker than a call to copy a few bytes.
 fn undo_escapes(inside: &str) -> String {
-    const STRIDE: usize = 32;
     let bytes = inside.as_bytes();
-    let mut text = Vec::with_capacity(bytes.len() + STRIDE);
-    let mut copied = 0;
-    for escaped in Blocks::new(bytes, 0).flat_map(|block| block.places(block.escaped)) {
-        let Some(plain) = bytes.get(copied..escaped - 1) else { continue };
-        // Copying a fixed length and cutting back is far quicker than a call to copy a few bytes.
-        match bytes
-            .get(copied..)
-            .and_then(<[u8]>::first_chunk::<STRIDE>)
-            .filter(|_| plain.len() <= STRIDE)
-        {
-            Some(stride) => {
-                text.extend_from_slice(stride);
-                text.truncate(text.len() - (STRIDE - plain.len()));
+    let mut text = vec![0; bytes.len()];
+    // The end of the last escape, and how much shorter the escapes so far have become.
+    let (mut next, mut saved) = (0, 0);
+    for block in Blocks::new(bytes, 0) {
+        let from = block.start.max(next);
+        copy_block(bytes, from, &mut text, from - saved);
+        for escaped in block.places(block.escaped) {
+            // So it is for the second half of a surrogate pair.
+            if escaped <= next {
+                continue;
             }
-            None => text.extend_from_slice(plain),
+            let (at, (meaning, length)) = (escaped - 1 - saved, escape_at(bytes, escaped));
+            let meaning = meaning.unwrap_or(char::REPLACEMENT_CHARACTER);
+            match text.get_mut(at) {
+                Some(byte) if meaning.is_ascii() => *byte = meaning as u8,
+                _ => copy_block(meaning.encode_utf8(&mut [0; 4]).as_bytes(), 0, &mut text, at),
+            }
+            next = escaped + length;
+            saved = next - at - meaning.len_utf8();
+            copy_block(bytes, next, &mut text, next - saved);
         }
-        let (meaning, length) = escape_at(bytes, escaped);
-        match meaning.unwrap_or(char::REPLACEMENT_CHARACTER) {
-            c if c.is_ascii() => text.push(c as u8),
-            c => text.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes()),
-        }
-        copied = escaped + length;
     }
-    text.extend_from_slice(bytes.get(copied..).unwrap_or_default());
+    text.truncate(bytes.len() - saved);
     simdutf8::basic::from_utf8(&text)
         .map_or_else(|_| String::from_utf8_lossy(&text).into_owned(), str::to_owned)
+}
+
+/// Or less, at the end of either.
+#[inline(always)]
+fn copy_block(source: &[u8], from: usize, target: &mut [u8], to: usize) {
+    let (source, target) =
+        (source.get(from..).unwrap_or_default(), target.get_mut(to..).unwrap_or_default());
+    match (source.first_chunk::<BLOCK>(), target.first_chunk_mut()) {
+        (Some(source), Some(target)) => *target = *source,
+        _ => target.iter_mut().zip(source).for_each(|(to, from)| *to = *from),
+    }
 }
 
 /// What the escape whose backslash is just before `at` stands for, a character or half a

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use serde_json::Value;
 
 use super::*;
-use crate::testing::seeded;
+use crate::testing::{JSON_WORDS, mutants, seeded};
 
 fn parse(text: &str) -> Result<Json<'_>, Invalid> {
     Json::parse(text.as_bytes(), Strictness::STRICT)
@@ -46,16 +46,16 @@ proptest! {
     }
 
     #[test]
-    fn accepts_damaged_text_only_when_serde_json_does(
-        value in values(),
-        at in any::<prop::sample::Index>(),
-        byte in prop::sample::select(b"\"\\,:{}[]0-.eu \n\x00\xff".to_vec()),
+    fn damaged_text_is_read_as_serde_json_reads_it(
+        bytes in mutants(values().prop_map(|value| value.to_string()), JSON_WORDS),
     ) {
-        let mut bytes = value.to_string().into_bytes();
-        *at.get_mut(&mut bytes) = byte;
         let theirs = str::from_utf8(&bytes)
             .is_ok_and(|text| serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok());
-        prop_assert_eq!(Json::parse(&bytes, Strictness::LENIENT).is_ok(), theirs);
+        let ours = Json::parse(&bytes, Strictness::LENIENT);
+        prop_assert_eq!(ours.is_ok(), theirs);
+        if let (Ok(ours), Ok(theirs)) = (ours, serde_json::from_slice::<Value>(&bytes)) {
+            prop_assert_eq!(rebuild(ours), theirs);
+        }
     }
 
     #[test]

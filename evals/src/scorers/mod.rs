@@ -37,6 +37,8 @@ pub(crate) struct Scorer {
     name: Option<String>,
     /// Only for tasks of these.
     pub(crate) categories: Option<List<String>>,
+    #[serde(skip)]
+    pub(crate) only_if_expected: Option<&'static str>,
     schema: Option<Value>,
     tool: Option<String>,
     agent: Option<String>,
@@ -58,20 +60,17 @@ impl Finding {
 }
 
 impl Scorer {
-    pub(crate) fn implied_by(tasks: &[Task]) -> Vec<Self> {
-        let keys = [
-            ("schema", Kind::SchemaValid),
-            ("files_changed", Kind::FilesChanged),
-            ("pr_created", Kind::PrCreated),
+    /// For tasks without a suite: each is scored by what it expects.
+    pub(crate) fn implied() -> Vec<Self> {
+        let kinds = [
+            (None, Kind::NoPolicyViolations),
+            (Some("schema"), Kind::SchemaValid),
+            (Some("files_changed"), Kind::FilesChanged),
+            (Some("pr_created"), Kind::PrCreated),
         ];
-        let expected = keys
-            .into_iter()
-            .filter(|(key, _)| tasks.iter().all(|task| task.expected.contains_key(*key)));
-        [Kind::NoPolicyViolations]
-            .into_iter()
-            .chain(expected.map(|(_, kind)| kind))
-            .map(|kind| Self { kind, ..Self::default() })
-            .collect()
+        kinds
+            .map(|(only_if_expected, kind)| Self { kind, only_if_expected, ..Self::default() })
+            .into()
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -1,4 +1,4 @@
-use std::{env, fs, os::unix::fs::PermissionsExt, process, thread, time::Duration};
+use std::{env, fs, os::unix::fs::PermissionsExt, process, sync::LazyLock, thread, time::Duration};
 
 use ferrule_engine::chain::Fault;
 use rustix::process::{Resource, Rlimit, setrlimit};
@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{layout::Stream, *};
+use crate::testing::{JSON_WORDS, mutants, seeded};
 
 const SMALL: Options = Options { fsync: Fsync::Grouped, max_bytes: SMALLEST_LIMIT };
 
@@ -250,5 +251,28 @@ fn history_merges_streams_and_joins_outcomes_however_late() {
             outcome.as_ref().map(|it| &it["call"]),
             (number % 7 != 3).then_some(&record["seq"])
         );
+    }
+}
+
+/// The same stream for every case, since writing one waits for the disk.
+static SAMPLE: LazyLock<String> = LazyLock::new(|| {
+    let (_folder, home) = new_home();
+    fs::read_to_string(written(&home, SMALL, 3).segment(1).path).unwrap()
+});
+
+proptest::proptest! {
+    #![proptest_config(seeded(200))]
+
+    #[test]
+    fn a_damaged_file_verifies_only_as_far_as_it_is_the_original(
+        bytes in mutants(proptest::strategy::LazyJust::new(|| SAMPLE.clone()), JSON_WORDS),
+    ) {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, &bytes).unwrap();
+        let verdicts = verify_file(file.path()).unwrap_or_default();
+        if let ([verdict], None) = (&verdicts[..], problem(&verdicts)) {
+            let intact = bytes.split(|byte| *byte == b'\n').filter(|line| SAMPLE.lines().any(|own| own.as_bytes() == line.trim_ascii()));
+            proptest::prop_assert!(verdict.records <= intact.count() as u64);
+        }
     }
 }

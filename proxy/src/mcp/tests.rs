@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::testing::{seeded, split};
+use crate::testing::{JSON_WORDS, mutants, seeded, split};
 
 fn read(text: &str) -> Result<Message<'_>, Fault> {
     match Frame::read(text.as_bytes(), Sender::Client, 128)? {
@@ -57,6 +57,26 @@ proptest! {
         prop_assert!(message.is(method::CALL_TOOL));
         prop_assert_eq!(message.subject().unwrap(), tool);
         prop_assert_eq!(message.id.unwrap().to_json(), id.to_string());
+    }
+
+    #[test]
+    fn a_damaged_call_is_refused_or_read_as_a_full_parser_reads_it(
+        bytes in mutants(calls().prop_map(|(text, ..)| text), JSON_WORDS),
+        cuts in any::<Vec<u8>>(),
+    ) {
+        let mut skimmer = Skimmer::default();
+        split(&bytes, &cuts).into_iter().for_each(|piece| skimmer.feed(piece));
+        prop_assert_eq!(skimmer.finish(), Skim::of(&bytes));
+        let Ok(Frame::One(message)) = Frame::read(&bytes, Sender::Client, 128) else { return Ok(()) };
+        prop_assert!(serde_json::from_slice::<serde::de::IgnoredAny>(&bytes).is_ok());
+        // It refuses half a surrogate pair and a number beyond a double, which the view passes on.
+        let Ok(tree) = serde_json::from_slice::<Value>(&bytes) else { return Ok(()) };
+        prop_assert_eq!(message.method.as_deref(), tree["method"].as_str());
+        for (field, key) in [(Field::Name, "name"), (Field::Arguments, "arguments")] {
+            let seen = message.field(field).filter(|_| message.method.is_some());
+            let seen = seen.map(|json| serde_json::from_str::<Value>(json.text()).unwrap());
+            prop_assert_eq!(seen.as_ref(), tree["params"].get(key).filter(|_| message.method.is_some()));
+        }
     }
 
     #[test]

@@ -82,12 +82,28 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::{seeded, split};
+    use crate::testing::{mutants, seeded, split};
 
     const LIMIT: usize = 40;
 
     proptest! {
         #![proptest_config(seeded(256))]
+
+        #[test]
+        fn a_damaged_stream_is_framed_alike_under_any_split(
+            stream in mutants("(\\{\"id\":1,\"result\":\"[a-z]{0,30}\"\\}\n){1,4}", "\n|\r|\r\n|\u{feff}|\"|\\|{|}| "),
+            cuts in any::<Vec<u8>>(),
+        ) {
+            let frame = |pieces: Vec<&[u8]>| {
+                let (mut framer, mut received) = (Lines::new(LIMIT), Vec::new());
+                for piece in pieces {
+                    framer.buffer.extend_from_slice(piece);
+                    received.extend(std::iter::from_fn(|| framer.next()));
+                }
+                received
+            };
+            prop_assert_eq!(frame(split(&stream, &cuts)), frame(vec![&stream]));
+        }
 
         #[test]
         fn any_split_gives_the_same_lines(

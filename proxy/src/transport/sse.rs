@@ -185,7 +185,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::testing::{seeded, split};
+    use crate::testing::{mutants, seeded, split};
 
     const LIMIT: usize = 60;
 
@@ -205,6 +205,25 @@ mod tests {
 
     proptest! {
         #![proptest_config(seeded(256))]
+
+        #[test]
+        fn a_damaged_stream_passes_on_no_message_that_was_not_seen(
+            stream in mutants("(id: 1\ndata: \\{\"id\":1,\"result\":\"[a-z]{0,50}\"\\}\n\n){1,4}", "\n|\r|\r\n|\u{feff}|data:|data|event: x|retry: 9|:| |\0"),
+            cuts in any::<Vec<u8>>(),
+        ) {
+            let events = parse(split(&stream, &cuts));
+            let frame = |event: &Event| match &event.data {
+                Some(Received::Frame(frame)) => Some(frame.clone()),
+                _ => None,
+            };
+            let frames = |events: &[Event]| events.iter().filter_map(frame).collect::<Vec<_>>();
+            let passed_on: Vec<Bytes> = events.iter().map(|event| match frame(event) {
+                None if event.data.is_some() => event.with_data(None),
+                seen => event.unchanged(seen),
+            }).collect();
+            prop_assert_eq!(frames(&parse(vec![&passed_on.concat()])), frames(&events));
+            prop_assert_eq!(frames(&parse(vec![&stream])), frames(&events));
+        }
 
         #[test]
         fn any_split_gives_the_same_messages_and_so_does_passing_them_on(

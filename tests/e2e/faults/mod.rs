@@ -84,23 +84,17 @@ fn campaign(db: Db) {
         let _ends_the_load = load::start(scope, &world);
         let struck = strike(&world, &mut Dice(seed), Duration::from_secs(seconds));
         world.takes_new_runs.store(false, SeqCst);
-        wait::within(RECOVERY, "the budget to be spent and the runs to end", || {
+        wait_until_empty(|| world.open_runs());
+        let spent = format!("/v1/audit?action=budget.exceeded&agent={SPENDER}");
+        wait::within(RECOVERY, "the budget to be spent", || {
             thread::sleep(Duration::from_millis(250));
-            let is_spent = world
-                .admin
-                .get(&format!("/v1/audit?action=budget.exceeded&agent={SPENDER}"))["total"]
-                != 0;
-            is_spent && world.open_runs().is_empty()
+            world.admin.get(&spent)["total"] != 0
         });
         struck
     });
     // Each folder's next proxy ships what the last one left.
     (0..CALLERS.len()).for_each(|number| drop(world.start_proxy(number)));
-    let given_up = Instant::now() + RECOVERY;
-    while !evidence.gather(&world, &tools).breaches().is_empty() {
-        assert!(Instant::now() < given_up, "seed {seed}: {:#?}", evidence.breaches());
-        thread::sleep(Duration::from_secs(1));
-    }
+    wait_until_empty(|| evidence.gather(&world, &tools).breaches());
     world.control.run("audit verify").ok();
     eprintln!("{db:?}, seed {seed}: {struck} faults; {}", evidence.summary());
 
@@ -121,6 +115,15 @@ fn campaign(db: Db) {
     broken(Promise::Ended, &mut evidence);
     evidence.repeat_a_record();
     assert!(evidence.breaches().iter().any(|breach| breach.0 == Promise::AuditedOnce));
+}
+
+#[track_caller]
+fn wait_until_empty<T: std::fmt::Debug>(mut look: impl FnMut() -> Vec<T>) {
+    let given_up = Instant::now() + RECOVERY;
+    while let left @ [first, ..] = look().as_slice() {
+        assert!(Instant::now() < given_up, "{} are left, such as {first:#?}", left.len());
+        thread::sleep(Duration::from_millis(500));
+    }
 }
 
 /// Deals faults from a shuffled deck, at least one whole deck. They overlap. Returns their number.

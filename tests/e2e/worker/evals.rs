@@ -102,11 +102,23 @@ fn a_worse_version_is_refused_and_a_good_one_goes_live_once_approved(db: Db) {
     );
     assert!(text(&site.answer()["output"]).contains("Friday"));
 
+    let worse = message::parse(&fs::read_to_string(control.home.path("worse.json")).unwrap());
+    let unfinished = admin.ok("POST /v1/runs", json!({"agent_id": "bot", "eval": {"agent_version_id": worse["agent_version_id"], "reserved": true}}));
     control.apply(&format!("{BOT}{GATE}\nsystem_prompt: Look twice."));
+    site.ends(&text(&unfinished["id"]), "cancelled");
+    for (run, way, body) in [
+        (&unfinished["id"], "resume", json!({})),
+        (&worse["trials"][0]["run_id"], "replay", json!({"from": 0})),
+    ] {
+        let (status, answer) = admin.ask(&format!("POST /v1/runs/{}/{way}", text(run)), body);
+        assert!(status == 409 && answer.to_string().contains("champion"), "{answer}");
+    }
     for not_enough in ["--mock", "--max-tasks 1"] {
         site.eval(SCORERS, not_enough).ok();
     }
     assert_eq!(control.run("agent promote bot").code, Some(1));
+    site.eval("scorers: [{type: no_policy_violations}]", "").ok();
+    assert!(control.run("agent promote bot").stderr.contains("The suite has changed"));
     site.eval(SCORERS, "").ok();
     let asked = &control.json_lines("agent promote bot")[0];
     assert_eq!(
@@ -127,7 +139,7 @@ fn a_worse_version_is_refused_and_a_good_one_goes_live_once_approved(db: Db) {
     approver.ok(resolve, json!({"approved": true, "content_hash": asked["content_hash"]}));
     assert_eq!(site.answer()["agent_version_id"], asked["challenger_version_id"]);
     assert!(site.model.asked().pop().unwrap().text.contains("Look twice"));
-    let stored = &control.audited("eval.stored", 5)["entries"][0]["details"];
+    let stored = &control.audited("eval.stored", 6)["entries"][0]["details"];
     assert_eq!(
         control.audited("promotion.approved", 1)["entries"][0]["details"]["checks"][0]["eval_hash"],
         stored["content_hash"]
@@ -186,10 +198,12 @@ fn a_scorer_that_cannot_run_is_an_error_and_a_suggestion_applies_nothing() {
         (ran.code, column(eval["trials"][0]["scores"].as_array().unwrap(), "status")),
         (Some(1), json!(vec!["error"; 7]))
     );
+    control.home.write("edited.yaml", "name: bot");
     for (suite, words, said) in [
         ("scorers: [{type: lnt}]", "", "use one of"),
         ("scorers: []", "", "no scorer"),
         (SCORERS, "--mock", "--record"),
+        (SCORERS, "--agent edited.yaml", "is not version 1"),
         (SCORERS, "--min-pass-rate 0.9", "write 90"),
     ] {
         let ran = site.eval(suite, words);

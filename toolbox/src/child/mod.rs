@@ -64,7 +64,7 @@ impl Job {
         let mut command = Command::new(program);
         command.current_dir(folder).env_clear().kill_on_drop(true);
         command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        os::lead_new_group(&mut command);
+        ferrule_api::os::lead_new_group(&mut command);
         let access = Access::default();
         Self { command, access, granted: true, keep: Keep::End, max_output: None }
     }

@@ -20,44 +20,10 @@ mod unix {
         path::{Path, PathBuf},
     };
 
-    use rustix::process::{Pid, Signal, kill_process_group};
     use tempfile::Builder;
-    use tokio::{
-        process::{Child, Command},
-        signal::unix::{SignalKind, signal},
-    };
+    use tokio::signal::unix::{SignalKind, signal};
 
     pub(crate) const NULL_DEVICE: &str = "/dev/null";
-
-    /// A child's process group, which is killed when this is dropped.
-    pub(crate) struct Group(Option<Pid>);
-
-    impl Group {
-        pub(crate) fn led_by(child: &Child) -> Self {
-            Self(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)))
-        }
-
-        pub(crate) fn ask_to_stop(&self) {
-            self.send(Signal::TERM);
-        }
-
-        fn send(&self, signal: Signal) {
-            if let Some(leader) = self.0 {
-                // An error means that the group is already gone.
-                let _ = kill_process_group(leader, signal);
-            }
-        }
-    }
-
-    impl Drop for Group {
-        fn drop(&mut self) {
-            self.send(Signal::KILL);
-        }
-    }
-
-    pub(crate) fn lead_new_group(command: &mut Command) {
-        command.process_group(0);
-    }
 
     pub(crate) fn executable(folder: &Path, program: &str) -> Option<PathBuf> {
         let path = folder.join(program);
@@ -80,28 +46,14 @@ mod unix {
     }
 }
 
-/// Without process groups only the child itself is killed, by `kill_on_drop`.
 #[cfg(not(unix))]
 mod portable {
     use std::path::{Path, PathBuf};
 
     use tempfile::Builder;
-    use tokio::process::{Child, Command};
     pub(crate) use tokio::signal::ctrl_c as stop_signal;
 
     pub(crate) const NULL_DEVICE: &str = "NUL";
-
-    pub(crate) struct Group;
-
-    impl Group {
-        pub(crate) fn led_by(_: &Child) -> Self {
-            Self
-        }
-
-        pub(crate) fn ask_to_stop(&self) {}
-    }
-
-    pub(crate) fn lead_new_group(_: &mut Command) {}
 
     pub(crate) fn executable(folder: &Path, program: &str) -> Option<PathBuf> {
         let path = folder.join(program).with_extension(std::env::consts::EXE_EXTENSION);

@@ -2,16 +2,14 @@
 
 use std::{io, pin::pin, time::Duration};
 
+use ferrule_api::os::Group;
 use tokio::{
     process::Child,
     time::{sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    os::Group,
-    output::{Capture, Ending, Finished},
-};
+use super::output::{Capture, Ending, Finished};
 
 const GRACE: Duration = Duration::from_millis(500);
 

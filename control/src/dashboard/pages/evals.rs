@@ -57,8 +57,7 @@ fn about(eval: &Eval) -> Html {
 }
 
 fn rate(eval: &Eval) -> Html {
-    let [low, high] = eval.pass_rate_interval;
-    ui::stack(percent(eval.pass_rate), format!("{low:.0} to {high:.0}"))
+    ui::stack(percent(eval.pass_rate), eval.certainty())
 }
 
 fn harness(eval: &Eval) -> Html {
@@ -137,7 +136,7 @@ async fn list(visit: Visit) -> Result<Reply> {
     };
     Page::new(
         "Evals",
-        "Under a pass rate is its 95% interval.",
+        "How each version did on its suites.",
         html![filters, ui::live("evals", body)],
     )
     .reply()
@@ -206,14 +205,13 @@ async fn show(visit: Visit) -> Result<Reply> {
         ),
         None => None,
     };
-    let [low, high] = eval.pass_rate_interval;
     let stats = ui::block(
         "stats",
         html![
             ui::stat(
                 "Pass rate",
                 percent(eval.pass_rate),
-                format!("95%: {low:.0} to {high:.0}; the floor is {}", eval.setting.min_pass_rate)
+                format!("{}; the floor is {}", eval.certainty(), eval.setting.min_pass_rate)
             ),
             ui::stat("Mean score", format!("{:.2}", eval.avg_score), "from 0 to 1"),
             ui::stat(
@@ -259,7 +257,16 @@ async fn show(visit: Visit) -> Result<Reply> {
             trials
         ),
         suggestions.iter().map(|it| suggested(&visit, it)).collect::<Html>(),
-        ui::card_with("Harness", harness(&eval), ui::arguments(&json!(eval.harness).to_string())),
+        ui::card_with(
+            "Harness",
+            harness(&eval),
+            ui::table(
+                ["Dimension", "Setting"],
+                eval.harness
+                    .iter()
+                    .map(|(dimension, value)| [ui::words(dimension).into(), shown(value)])
+            )
+        ),
     ];
     let lead =
         ui::dotted([verdict(&eval), about(&eval), ui::code(&eval.model), ui::ago(eval.created_at)]);
@@ -272,14 +279,15 @@ async fn show(visit: Visit) -> Result<Reply> {
         .reply()
 }
 
+fn shown(value: &Value) -> Html {
+    if value.is_null() || *value == json!([]) {
+        ui::nothing()
+    } else {
+        ui::code(ferrule_engine::workflow::as_text(value))
+    }
+}
+
 fn compared(it: &Comparison) -> Html {
-    let shown = |value: &Value| {
-        if value.is_null() || *value == json!([]) {
-            ui::nothing()
-        } else {
-            ui::code(ferrule_engine::workflow::as_text(value))
-        }
-    };
     let row = |change: &Difference| {
         [ui::words(&change.dimension).into(), shown(&change.before), shown(&change.after)]
     };

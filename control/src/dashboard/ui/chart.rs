@@ -6,6 +6,7 @@ use super::Html;
 
 const MOST_TICKS: f64 = 4.0;
 const LABELS: usize = 4;
+const FEWEST_SLOTS: usize = 12;
 
 pub(crate) struct Series {
     pub(crate) name: &'static str,
@@ -56,11 +57,11 @@ impl Chart<'_> {
             .fold(0.0, f64::max);
         let step = round_step(highest / MOST_TICKS).max(self.finest);
         let (steps, slot) =
-            ((highest / step).ceil().max(1.0), 1.0 / self.labels.len().max(12) as f64);
+            ((highest / step).ceil().max(1.0), 1.0 / self.labels.len().max(FEWEST_SLOTS) as f64);
         let (top, share, every) = (
             steps * step,
             |part: f64| format!("{:.2}%", part * 100.0),
-            self.labels.len().div_ceil(LABELS),
+            self.labels.len().max(FEWEST_SLOTS).div_ceil(LABELS),
         );
         let bar = |(place, label): (usize, &String)| {
             let mut sum = 0.0;
@@ -73,7 +74,8 @@ impl Chart<'_> {
             Bar {
                 left: share(slot * (place as f64 + 0.14)),
                 middle: share(slot * (place as f64 + 0.5)),
-                label: (place % every == every / 2).then(|| label.clone()),
+                label: (place % every == (every / 2).min(self.labels.len() - 1))
+                    .then(|| label.clone()),
                 tip: label.clone() + &tip.collect::<String>(),
                 parts: parts.collect(),
             }

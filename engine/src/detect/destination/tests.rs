@@ -69,6 +69,9 @@ fn file_urls_are_known_in_any_spelling() {
     assert!(!["/a", "profile:x", "http://file:1"].into_iter().any(is_local_file));
 }
 
+const URL_WORDS: &str =
+    "/|\\|@|:|#|?|.|。|%2e|%40|%|0x|[|]|\t|\n| |é|ß|\u{ad}|\u{200d}|xn--|b.example|http://";
+
 proptest! {
     #![proptest_config(crate::testing::seeded(2000))]
 
@@ -80,6 +83,20 @@ proptest! {
         if let Ok(url) = url::Url::parse(&target) {
             prop_assert!(hosts.contains(&Host::parse(url.host_str().unwrap())), "{hosts:?}");
         }
+    }
+
+    #[test]
+    fn a_damaged_url_has_the_host_that_a_browser_reads(
+        bytes in crate::testing::mutants("https://(u:p@)?(api\\.a\\.example|192\\.0\\.2\\.1|\\[::1\\])(:8)?/p\\?q=1", URL_WORDS),
+    ) {
+        let target = String::from_utf8_lossy(&bytes);
+        let hosts = of(&target);
+        let url = url::Url::parse(&target).ok().filter(|url| url.scheme().starts_with("http") && url.is_special());
+        if let Some(host) = url.as_ref().and_then(url::Url::host_str).map(Host::parse) {
+            prop_assert!(hosts.contains(&host) || hosts.contains(&Host::Unreadable), "{target:?}: {hosts:?}");
+        }
+        let later = found_in(&format!("{target} https://b.example/"), true);
+        prop_assert!(later.contains(&Host::parse("b.example")));
     }
 
     #[test]
