@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::Raw;
 
 pub const MAX_PENDING: usize = 1000;
-pub const MAX_ARGUMENT_BYTES: usize = 4 << 20;
+const MAX_ARGUMENT_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::Raw;
 
-pub const MAX_RECORDED_ARGUMENT_BYTES: usize = 4096;
+pub(crate) const MAX_RECORDED_ARGUMENT_BYTES: usize = 4096;
 
 #[derive(Serialize)]
 pub struct CallRecord<'a> {

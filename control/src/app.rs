@@ -7,12 +7,12 @@ use ferrule_api::http::Http;
 use tokio::sync::watch;
 
 use crate::{
-    auth::{Cluster, Provider},
     bus::Bus,
-    sidecars::Views,
+    caches::Views,
+    rate_limit::RateLimiter,
     store::Db,
     vault::Vault,
-    web::RateLimiter,
+    vouchers::{Cluster, Provider},
 };
 
 pub(crate) type App = Arc<Shared>;
@@ -25,7 +25,7 @@ pub(crate) struct Shared {
     pub(crate) cluster: Option<Cluster>,
     pub(crate) rate_limiter: RateLimiter,
     pub(crate) views: Views,
-    pub(crate) policies: crate::actions::Compiled,
+    pub(crate) policies: crate::caches::Compiled,
     pub(crate) vault: Vault,
     pub(crate) started: Instant,
     pub(crate) stopping: watch::Sender<bool>,

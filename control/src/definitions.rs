@@ -4,25 +4,22 @@ use ferrule_api::{
     Page, Raw,
     definitions::{Definition, DefinitionFilter},
     id,
-    sidecar::AcceptedDefinition,
 };
 use ferrule_engine::{Digest, text};
 use serde::Deserialize;
 use serde_json::json;
 
 use crate::{
-    audit::{Actor, record},
-    auth::{OPERATORS, READERS},
+    caller::{OPERATORS, READERS},
     error::Result,
     registry,
-    store::{Listing, Stored, Tx, sql},
+    store::{Listing, Stored, sql},
+    tx::{Actor, Tx, record},
     web::{Ctx, Json, List, Routes},
 };
 
 /// Past this, a server that keeps changing has its oldest unreviewed definitions forgotten.
 const MAX_WAITING_FOR_AN_AGENT: u32 = 500;
-const MAX_IN_A_BUNDLE: u32 = 1000;
-
 pub(crate) fn routes(routes: &mut Routes) {
     routes.add(
         "GET /v1/definitions",
@@ -74,10 +71,6 @@ pub(crate) async fn note(tx: &mut Tx, seen: Sighting<'_>, review: &Review) -> Re
         .then(waiting.clone())
         .then(sql!("ORDER BY id DESC LIMIT ?)", MAX_WAITING_FOR_AN_AGENT));
     sql!("DELETE").then(waiting).then(newest).run(tx).await.map(drop)
-}
-
-pub(crate) async fn accepted_for(tx: &mut Tx, agent_id: &str) -> Result<Vec<AcceptedDefinition>> {
-    sql!("SELECT server, digest FROM definitions WHERE agent_id = ? AND accepted_at IS NOT NULL ORDER BY accepted_at DESC LIMIT ?", agent_id, MAX_IN_A_BUNDLE).all(tx).await
 }
 
 async fn list(

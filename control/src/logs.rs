@@ -2,26 +2,17 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use crate::caller::Caller;
 use ferrule_api::logs::{LogFilter, LogLevel, LogLine, Logs};
 use ferrule_engine::{redact, text};
 use jiff::Timestamp;
 use parking_lot::Mutex;
-
-use crate::{
-    auth::READERS,
-    error::Result,
-    web::{Ctx, Json, Query, Routes},
-};
 
 const KEPT_LINES: usize = 500;
 const MAX_LINE_BYTES: usize = 2000;
 
 /// By tenant, so that none pushes another's lines out. The service's own are under no name.
 static KEPT: Mutex<BTreeMap<String, VecDeque<LogLine>>> = Mutex::new(BTreeMap::new());
-
-pub(crate) fn routes(routes: &mut Routes) {
-    routes.add("GET /v1/logs", READERS, "Get the requests that this replica has lately refused the tenant; for the first tenant's admins, its own log too", list);
-}
 
 pub(crate) fn info(message: &str) {
     write(LogLevel::Info, message);
@@ -57,9 +48,9 @@ fn keep(tenant_id: &str, level: LogLevel, message: &str) {
     });
 }
 
-async fn list(ctx: Ctx, Query(filter): Query<LogFilter>) -> Result<Json<Logs>> {
+pub(crate) fn latest(caller: &Caller, filter: LogFilter) -> Logs {
     let (search, mut lines) = (filter.search.unwrap_or_default().to_lowercase(), Vec::new());
-    for owner in [ctx.tenant_id()].into_iter().chain(ctx.caller.rules_all_tenants().then_some("")) {
+    for owner in [&*caller.tenant_id].into_iter().chain(caller.rules_all_tenants().then_some("")) {
         lines.extend(KEPT.lock().get(owner).into_iter().flatten().cloned());
     }
     lines.retain(|line| {
@@ -67,5 +58,5 @@ async fn list(ctx: Ctx, Query(filter): Query<LogFilter>) -> Result<Json<Logs>> {
             && line.message.to_lowercase().contains(&search)
     });
     lines.sort_by_key(|line| std::cmp::Reverse(line.time));
-    Ok(Json(Logs { lines }))
+    Logs { lines }
 }

@@ -17,7 +17,7 @@ use ferrule_engine::{
 
 use crate::{
     audit,
-    auth::READERS,
+    caller::READERS,
     error::{Error, Result},
     store::{Db, Sql, sql},
     web::{Body, Ctx, Json, Routes},

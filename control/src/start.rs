@@ -15,14 +15,17 @@ use ferrule_api::{
 use crate::{
     ServeArgs,
     app::{App, Shared},
-    approvals, audit,
-    auth::{self, Cluster, Provider},
+    approvals, auth,
     bus::Bus,
     error::Result,
     inject, logs,
+    rate_limit::RateLimiter,
+    retention,
+    router::router,
     store::Db,
     tenants, usage,
     vault::Vault,
+    vouchers::{Cluster, Provider},
     web, webhooks,
 };
 
@@ -70,7 +73,7 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
     let admin_key = given(std::env::var("FERRULE_ADMIN_KEY").ok().map(|key| key.trim().to_owned()));
     let (bus, vouchers) = (
         Bus::new(given(args.redis_url).as_deref())?,
-        (Provider::new(args.oauth)?, Cluster::new(&args.cluster)?),
+        (Provider::new(args.oauth, &db)?, Cluster::new(&args.cluster)?),
     );
     let app =
         assemble(db, bus, vouchers, args.rate_limit_per_minute, home.ok().as_ref(), admin_key)
@@ -84,9 +87,15 @@ async fn serve(args: ServeArgs) -> std::result::Result<(), String> {
             "the webhook and sidecars are served on {}",
             server.url().unwrap_or_default()
         ));
-        server.serve(app.clone(), inject::webhook(args.sidecar), app.until_stopping()).await;
+        server
+            .serve(
+                app.clone(),
+                |app, has_tls| router(app, has_tls).merge(inject::webhook(args.sidecar)),
+                app.until_stopping(),
+            )
+            .await;
     };
-    tokio::join!(server.serve(app.clone(), axum::Router::new(), shutdown), second);
+    tokio::join!(server.serve(app.clone(), router, shutdown), second);
     app.db.close().await;
     Ok(())
 }
@@ -108,7 +117,7 @@ async fn assemble(
         http: Http::new(true)?,
         provider,
         cluster,
-        rate_limiter: web::RateLimiter::new(requests_a_minute),
+        rate_limiter: RateLimiter::new(requests_a_minute),
         views: Default::default(),
         policies: Default::default(),
         started: Instant::now(),
@@ -148,7 +157,7 @@ impl Embedded {
                 .await?,
                 server.url(),
             );
-            tokio::spawn(server.serve(app, axum::Router::new(), std::future::pending()));
+            tokio::spawn(server.serve(app, router, std::future::pending()));
             url
         })?;
         Ok(Self { url, _runtime: runtime })
@@ -168,7 +177,7 @@ async fn keep_house(app: App) {
                 web::forget_old_requests(&app).await?;
                 auth::sessions::forget_expired(&app).await?;
                 usage::forget_old(&app).await?;
-                tokio::spawn(audit::apply_retention(app.clone()));
+                tokio::spawn(retention::apply(app.clone()));
             }
             Result::Ok(())
         };

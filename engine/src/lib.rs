@@ -2,6 +2,7 @@
 //! state and the time, so any decision can be made again later with the same result.
 
 mod airlock;
+mod call;
 pub mod chain;
 mod condition;
 mod decide;
@@ -12,12 +13,17 @@ pub mod document;
 pub mod grounding;
 pub mod history;
 pub mod json;
+mod lanes;
+mod leaves;
 mod policy;
 mod prices;
+mod recalled;
 pub mod redact;
 pub mod routing;
 mod run;
 pub mod secrets;
+mod situation;
+mod tool;
 
 #[cfg(test)]
 mod fuzzing;
@@ -26,19 +32,19 @@ mod testing;
 pub mod text;
 pub mod workflow;
 
-pub use airlock::{Finding, Standing, Tool, Turn};
-pub use decide::{
-    Call, Completion, Ending, Framing, ModelCall, ModelPermit, OpenCall, Permit, Release,
-    Settlement, Situation,
-};
-pub use decision::{Decision, Effect, Level, Method, Reason};
+pub use airlock::Turn;
+pub use call::{Call, Framing, Method};
+pub use decide::{Ending, ModelCall, ModelPermit, OpenCall, Permit, Release, Settlement};
+pub use decision::{Decision, Effect, Finding, Level, Reason};
 pub use digest::Digest;
 pub use policy::{
-    AgentSettings, Approvals, Bounded, BreakerSettings, DELEGATE, DESCRIPTIVE_KEYS, Label, Limit,
-    OWN_SERVER, Policy, PromotionGate, Provider, Scope, SpanRole, Thresholds, Via,
+    AgentSettings, Approvals, Bounded, DELEGATE, DESCRIPTIVE_KEYS, Limit, OWN_SERVER, Policy,
+    PromotionGate, Provider, Scope, SpanRole, Thresholds, Via,
 };
 pub use prices::{Price, Prices, Tokens};
 pub use run::{
-    AgentState, Baseline, Breaker, CENT, Health, Lease, Measure, Memory, Millis, Period, Run,
-    SharedRun, Usage,
+    AgentState, Baseline, Breaker, BreakerSettings, CENT, Health, Label, Lease, Measure, Memory,
+    Millis, Period, Run, SharedRun, Usage,
 };
+pub use situation::{Completion, Situation};
+pub use tool::{Standing, Tool};

@@ -2,6 +2,7 @@
 
 mod drive;
 mod page;
+mod plan;
 mod program;
 mod recording;
 mod runner;
@@ -11,7 +12,8 @@ mod suite;
 mod workspace;
 
 pub use page::html;
-pub use runner::{Finished, Model, Runner};
+pub use plan::{Model, Runner};
+pub use runner::Finished;
 pub use suite::Suite;
 
 /// An error is a message for the person at the terminal.

@@ -1,23 +1,17 @@
 //! A suite's trials, side by side, and their way into control.
 
-use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, HashMap};
 
 use ferrule_api::{
-    Client,
     evals::{Eval, Harness, MAX_TRIALS, NewEval, Setting, Suggestion, Trial},
-    registry::Entry,
     runs::{Run, RunConfig},
 };
 use ferrule_engine::Digest;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
 use serde_json::json;
 
 use crate::{
-    Result, Suite,
+    Model, Result, Runner, Suite,
     drive::Stage,
     recording::{self, Provider, Turn},
     said,
@@ -27,29 +21,6 @@ use crate::{
 };
 
 const MAX_PARALLEL: u32 = 64;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Model {
-    Live,
-    /// Live, and its turns are written down.
-    Recorded,
-    Mock,
-}
-
-pub struct Runner<'a> {
-    pub client: &'a Client,
-    pub control_url: &'a str,
-    /// With one, each run gets a worker of its own, here.
-    pub worker_key: Option<&'a str>,
-    pub suite: &'a Suite,
-    pub agent: &'a Entry,
-    pub version_id: &'a str,
-    pub model: Model,
-    /// In place of the agent's.
-    pub model_name: Option<String>,
-    pub max_tasks: usize,
-    pub open_runs: Mutex<HashSet<String>>,
-}
 
 pub struct Finished {
     pub eval: Eval,
@@ -86,10 +57,6 @@ impl Runner<'_> {
             let _ = self.client.post::<Run>(&format!("/v1/runs/{id}/cancel"), &()).await;
         }
         finished
-    }
-
-    pub(crate) fn timeout(&self) -> Duration {
-        Duration::from_millis(self.suite.settings.timeout_ms.get())
     }
 
     fn tasks(&self) -> impl Iterator<Item = &Task> {

@@ -3,7 +3,7 @@
 use std::{ffi::OsString, net::SocketAddr, path::PathBuf};
 
 use ferrule_engine::text;
-use http::{HeaderName, HeaderValue, Uri};
+use http::HeaderName;
 
 use crate::{
     journal::Fsync,
@@ -165,29 +165,6 @@ pub(crate) struct TelemetryArgs {
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum OtherJob {
     Bridge(crate::bridge::BridgeArgs),
-}
-
-/// Checked here and not by the parser, whose errors would print a key that the URL holds.
-pub(crate) fn upstream_url(source: &str, text: &str) -> Result<Uri, String> {
-    let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url =
-        url.ok_or_else(|| format!("{source} needs a URL that starts with http:// or https://"))?;
-    if !url.username().is_empty() || url.password().is_some() {
-        return Err(format!(
-            "{source} holds a user name or password; send those in a header, as with --header-env or --header-file"
-        ));
-    }
-    url.as_str().parse().map_err(|error| format!("{source} is not a usable URL: {error}"))
-}
-
-pub(crate) fn secret_header(
-    name: HeaderName,
-    value: &str,
-) -> Result<(HeaderName, HeaderValue), String> {
-    let mut value = HeaderValue::try_from(value.trim())
-        .map_err(|_| format!("the value for the {name} header must be one line of text"))?;
-    value.set_sensitive(true);
-    Ok((name, value))
 }
 
 fn name(text: &str) -> Result<String, &'static str> {

@@ -2,10 +2,13 @@
 //! back through the gate.
 
 mod args;
+mod attest;
 pub mod authority;
 mod bridge;
 pub mod driven;
 mod gate;
+mod listener;
+mod placeholders;
 
 #[cfg(test)]
 #[path = "../../engine/src/fuzzing.rs"]

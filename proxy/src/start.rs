@@ -8,19 +8,20 @@ use http::HeaderMap;
 
 use crate::{
     Home, ProxyArgs, args,
-    authority::{Authority, control, policy_file::PolicyFile},
-    gate::{Gate, Identity, Receivers},
+    attest::Receivers,
+    authority::{Authority, Identity, control, policy_file::PolicyFile},
+    gate::Gate,
     journal::{self, Destination, Journal},
+    listener::{self, Access},
     log::{self, note},
     model::Models,
     platform::{ClientProcess, ServerCommand},
     servers::{Server, Servers},
     transport::{
         self, Target,
-        listener::{self, Access},
         oauth::Grant,
         stdio,
-        upstream::Upstream,
+        upstream::{self, Upstream},
     },
 };
 
@@ -205,7 +206,7 @@ fn lone_server(args: &ProxyArgs, home: &Home) -> Result<(Option<Target>, String)
             ),
         });
     };
-    let url = args::upstream_url("--upstream", url)?;
+    let url = upstream::url("--upstream", url)?;
     let host = url.host().unwrap_or_default().to_owned();
     let secret = args.oauth_secret_file.as_deref().map(ferrule_api::text_in).transpose()?;
     let client = args.oauth_token_url.clone().zip(args.oauth_client_id.clone()).zip(secret);
@@ -310,6 +311,6 @@ fn own_headers(args: &ProxyArgs) -> Result<HeaderMap, String> {
     from_variables
         .chain(bearer)
         .chain(from_files)
-        .map(|(name, value)| args::secret_header(name.clone(), &value?))
+        .map(|(name, value)| upstream::secret_header(name.clone(), &value?))
         .collect()
 }

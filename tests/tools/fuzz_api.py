@@ -292,7 +292,7 @@ def attempt(case, things, dice):
         response = real.call(
             base_url=URL, session=session, headers=bearer(things._key), timeout=15, allow_redirects=False
         )
-        check(real, response)
+        real.validate_response(response, checks=CHECKS)
         faults = {}
     except FailureGroup as group:
         faults = {failure.title: f"{failure.message[:600]}\n{response.text[:300]}" for failure in group.exceptions}

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::{
     conversation::Conversation,
     driver::Driver,
+    step_result::as_value,
     stop::{FailureKind, Stop},
     tool_result::ToolResult,
 };
@@ -35,15 +36,6 @@ pub(crate) fn prompt_from(input: &Value) -> String {
         (_, Some(Value::String(task))) => format!("{task}\n\n{}", json!(rest)),
         _ => input.to_string(),
     }
-}
-
-/// Text that is a JSON object or array, also in a code fence, is passed on as that.
-pub(crate) fn as_value(text: &str) -> Value {
-    let fenced = text.trim().strip_prefix("```json").and_then(|rest| rest.strip_suffix("```"));
-    serde_json::from_str(fenced.unwrap_or(text))
-        .ok()
-        .filter(|value: &Value| value.is_object() || value.is_array())
-        .unwrap_or(text.into())
 }
 
 impl Driver<'_> {

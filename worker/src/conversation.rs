@@ -5,8 +5,8 @@ use ferrule_proxy::driven::{Reply, ToolUse, chat_limit_key};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    model_step::Answer,
-    record::{StepResult, digest_of},
+    answer::Answer,
+    step_result::{StepResult, digest_of},
     tool_result::ToolResult,
 };
 

@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 
 use crate::{
     driver::{Driver, ask_control},
-    record::{Done, Step, digest_of},
+    record::{Done, Step},
+    step_result::digest_of,
     stop::Stop,
     tool_result::ToolResult,
     tool_step::{NotCleared, started},

@@ -14,7 +14,7 @@ use ferrule_proxy::driven::{GatedRun, current_role, in_role};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep};
 
-use crate::{record::Record, start::Worker, stop::Stop};
+use crate::{record::Record, stop::Stop, worker::Worker};
 
 /// How long a restart of control may take.
 const PATIENCE: Duration = Duration::from_secs(120);

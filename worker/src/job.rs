@@ -18,8 +18,8 @@ use crate::{
     driver::{Driver, ask_control},
     observe::{note_release, note_signals, run_span},
     record::Record,
-    start::Worker,
     stop::Stop,
+    worker::Worker,
 };
 
 pub(crate) async fn carry_out(worker: &Worker, hold: &Hold, cut_short: oneshot::Receiver<()>) {

@@ -5,6 +5,7 @@
 //! crash or an approval, a replay and a fork are all that one mechanism.
 
 mod agent_loop;
+mod answer;
 mod args;
 mod conversation;
 mod delegation;
@@ -13,11 +14,14 @@ mod driver;
 mod job;
 mod model_step;
 mod observe;
+mod once;
 mod record;
 mod start;
+mod step_result;
 mod stop;
 mod tool_result;
 mod tool_step;
+mod worker;
 mod workflow;
 
 pub use args::{WorkArgs, WorkerArgs};

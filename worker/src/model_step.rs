@@ -2,64 +2,24 @@
 
 use std::time::Duration;
 
-use ferrule_api::{
-    jobs::{Delta, Release},
-    runs::StepOutcome,
-};
-use ferrule_engine::{Digest, SpanRole, Usage};
-use ferrule_proxy::driven::{Answered, ListedTool, ModelFailure, Reply, current_role, in_role};
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use ferrule_api::jobs::Release;
+use ferrule_engine::SpanRole;
+use ferrule_proxy::driven::{Answered, ListedTool, ModelFailure, current_role, in_role};
+use serde_json::json;
 
 use crate::{
-    agent_loop::as_value,
+    answer::Answer,
     conversation::{Conversation, Tool},
     delegation,
     deltas::Deltas,
     driver::{Driver, as_retry_if, backoff},
-    record::{Done, Step, StepResult, digest_of, shown},
+    record::{Done, Step},
+    step_result::digest_of,
     stop::{FailureKind, Stop},
 };
 
 /// If a provider asks for a longer wait, the model counts as unavailable.
 const LONGEST_NAMED_WAIT: Duration = Duration::from_secs(120);
-
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Answer {
-    pub(crate) reply: Reply,
-    usage: Usage,
-    #[serde(skip)]
-    rest: Option<Delta>,
-}
-
-impl Answer {
-    fn said(&self) -> Value {
-        let calls = self
-            .reply
-            .calls
-            .iter()
-            .map(|call| json!({"name": call.name, "arguments": as_value(&call.arguments)}));
-        json!({"text": self.reply.text, "tool_calls": calls.collect::<Value>()})
-    }
-}
-
-impl StepResult for Answer {
-    fn outcome(&self) -> StepOutcome {
-        StepOutcome {
-            output: Some(shown(&self.said())),
-            usage: self.usage,
-            ..StepOutcome::default()
-        }
-    }
-
-    fn delta(&self) -> Option<Delta> {
-        self.rest.clone()
-    }
-
-    fn digest(&self) -> Digest {
-        digest_of(&self.said())
-    }
-}
 
 impl Driver<'_> {
     pub(crate) async fn ask_model(

@@ -10,7 +10,7 @@ use ferrule_api::{
 };
 use ferrule_engine::json::word;
 
-use crate::start::Worker;
+use crate::worker::Worker;
 
 pub(crate) static RUNS: Gauge<0> =
     Gauge::new("ferrule_worker_runs", "Runs that this worker holds.", []);

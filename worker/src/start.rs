@@ -2,7 +2,6 @@
 
 use std::{
     cell::{Cell, RefCell},
-    collections::HashMap,
     path::PathBuf,
     process::ExitCode,
     rc::Rc,
@@ -22,25 +21,12 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{WorkArgs, WorkerArgs, job, observe};
+use crate::{WorkArgs, WorkerArgs, job, observe, worker::Worker};
 
 /// For the steps that are under way when the worker is told to stop. Kubernetes allows 30 s.
 const STEP_GRACE: Duration = Duration::from_secs(20);
 const CLOSE_GRACE: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
-
-pub(crate) struct Worker {
-    pub(crate) client: Client,
-    pub(crate) host: Host,
-    pub(crate) max_retries: u32,
-    pub(crate) retry_delay: Duration,
-    /// No further step is begun.
-    pub(crate) is_stopping: Cell<bool>,
-    name: String,
-    lease_ms: u32,
-    /// By lease. Dropping a sender cuts its run short.
-    held: RefCell<HashMap<String, oneshot::Sender<()>>>,
-}
 
 pub fn run(args: WorkerArgs) -> ExitCode {
     let worked = async {

@@ -5,10 +5,7 @@ use ferrule_engine::{Digest, redact, text};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::{
-    agent_loop::as_value,
-    record::{StepResult, digest_of, shown},
-};
+use crate::step_result::{StepResult, as_value, digest_of, shown};
 
 const MAX_TEXT_BYTES: usize = 4 << 20;
 /// More would fill most models' context in one result.

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 
 use crate::{
     driver::{Driver, as_retry_if, backoff},
-    record::{Done, HUMAN, Step, digest_of},
+    record::{Done, HUMAN, Step},
+    step_result::digest_of,
     stop::Stop,
     tool_result::ToolResult,
 };

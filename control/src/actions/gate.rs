@@ -1,7 +1,7 @@
 //! Control as a run's gate, for the length of one change. It gives the engine what a proxy would:
 //! the bundle, the labels and the budget. Its records go the way of a proxy's.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use ferrule_api::{
     approvals::{self, Approval, Claim, Status},
@@ -16,32 +16,20 @@ use ferrule_engine::{
     chain::{Envelope, Link, Record},
     detect::own_files::Guard,
 };
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
-    audit::Actor,
+    caches::{Compiled, InForce},
     error::{Error, Result},
     jobs, replay,
     runs::Progress,
     sidecars::{self, Batch, Source},
-    store::{Stored, Tx, sql},
+    store::{Stored, sql},
+    tx::{Actor, Tx},
 };
 
 const MAX_COMPILED: usize = 256;
-
-/// Policies by the signatures of their bundles.
-#[derive(Default)]
-pub(crate) struct Compiled(Mutex<HashMap<Vec<String>, Arc<InForce>>>);
-
-struct InForce {
-    policy: Policy,
-    agent: String,
-    is_paused: bool,
-    /// Control does not know where the agent's machine keeps Ferrule's files.
-    own_files: Guard,
-}
 
 pub(super) struct Gate {
     in_force: Arc<InForce>,

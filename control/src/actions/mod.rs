@@ -9,7 +9,6 @@ use ferrule_api::{
     actions::{Action, ActionEvent, ActionFilter, ActionStatus, ActionVerdict, Noted, Wait},
     approvals::Verdict,
 };
-pub(crate) use gate::Compiled;
 
 use serde_json::json;
 pub(crate) use standing::{follow_verdict, forget_before, note_shipped};
@@ -18,7 +17,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::{
     approvals, audit,
-    auth::{ACTION_READERS, ACTORS, APPROVERS, TOOL_CHECKERS},
+    caller::{ACTION_READERS, ACTORS, APPROVERS, TOOL_CHECKERS},
     error::{Error, Result},
     registry,
     store::{Listing, On, Order, Word, sql},

@@ -10,10 +10,10 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::gate::Ticket;
 use crate::{
-    audit::{Actor, Event},
     error::Result,
     sidecars::Source,
-    store::{On, Stored, Tx, Word, sql},
+    store::{On, Stored, Word, sql},
+    tx::{Actor, Event, Tx},
 };
 
 #[derive(Deserialize)]

@@ -17,10 +17,10 @@ use super::{
 };
 use crate::{
     app::App,
-    audit::Actor,
     error::{Error, Result},
     runs,
-    store::{Tx, sql},
+    store::sql,
+    tx::{Actor, Tx},
     web::{Body, Created, Ctx, Json, OptionalBody},
 };
 

@@ -11,12 +11,12 @@ use serde_json::json;
 
 use super::{BRIEF, REQUESTED, approval, as_of_now, change};
 use crate::{
-    audit::{Actor, Event},
-    auth::SIDECARS,
+    caller::SIDECARS,
     error::{Error, Result},
     runs,
     sidecars::{self, Source},
-    store::{Stored, Tx, Word, sql},
+    store::{Stored, Word, sql},
+    tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json, Routes},
 };
 

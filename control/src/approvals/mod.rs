@@ -13,11 +13,11 @@ pub(crate) use self::claims::join_or_open;
 
 use crate::{
     app::App,
-    audit::{Actor, Event},
-    auth::{APPROVERS, READERS},
+    caller::{APPROVERS, READERS},
     error::{Error, Result},
     jobs, registry, runs,
-    store::{Listing, On, Order, Tx, Word, sql},
+    store::{Listing, On, Order, Word, sql},
+    tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json, List, Routes},
 };
 

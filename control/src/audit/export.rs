@@ -8,8 +8,8 @@ use serde::Deserialize;
 
 use crate::{
     error::Result,
+    signing::Keys,
     store::sql,
-    tenants::Keys,
     web::{Ctx, Json, Stream},
 };
 

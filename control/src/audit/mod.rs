@@ -1,15 +1,12 @@
 //! A tenant's audit: one chain of all that its proxies reported and all that people did. It is
 //! also the source of events and webhooks, so those can always resume.
 
-mod event;
 mod export;
-mod retention;
 mod status;
 mod stream;
 
 use std::collections::HashMap;
 
-pub(crate) use event::{Actor, Event, record};
 use ferrule_api::{
     Listed, Page, Paging, Raw,
     audit::{AuditEntry, AuditFilter},
@@ -17,11 +14,10 @@ use ferrule_api::{
 };
 use ferrule_engine::Digest;
 use jiff::Timestamp;
-pub(crate) use retention::apply_retention;
 use serde::Deserialize;
 
 use crate::{
-    auth::{ADMINS, READERS},
+    caller::READERS,
     error::Result,
     store::{Db, Listing, Order, Sql, sql},
     web::{Ctx, Json, List, Routes},
@@ -57,12 +53,6 @@ pub(crate) fn routes(routes: &mut Routes) {
         READERS,
         "Check the newest 1,000 records against the chain's head",
         status::status,
-    );
-    routes.add(
-        "POST /v1/audit/prune",
-        ADMINS,
-        "Remove old entries behind a signed boundary",
-        retention::prune,
     );
     routes.add(
         "GET /v1/events",

@@ -1,74 +1,19 @@
-//! Who is calling, and the sets of roles that routes ask for.
+//! Finding out who is calling.
 
-mod cluster;
-mod jwt;
 mod keys;
-mod provider;
 pub(crate) mod sessions;
 
-use ferrule_api::{
-    access::Role::{self, Admin, Approver, Operator, Sidecar, Viewer, Worker},
-    tenants::Quotas,
-};
-use ferrule_engine::Digest;
 use http::{HeaderMap, header};
 use jiff::Timestamp;
 
-pub(crate) use cluster::Cluster;
 pub(crate) use keys::{insert_key, new_secret};
-pub(crate) use provider::{Attempt, Provider};
-use serde::Deserialize;
 
 use crate::{
     app::App,
+    caller::{Caller, hash_of},
     error::{Error, Result},
     store::sql,
-    web::Routes,
 };
-
-pub(crate) const ADMINS: &[Role] = &[Admin];
-pub(crate) const OPERATORS: &[Role] = &[Admin, Operator];
-/// Not operators: who writes the policy does not also wave calls through it.
-pub(crate) const APPROVERS: &[Role] = &[Admin, Approver];
-pub(crate) const READERS: &[Role] = &[Admin, Operator, Approver, Viewer];
-pub(crate) const RUNNERS: &[Role] = &[Admin, Operator, Worker];
-pub(crate) const RUN_READERS: &[Role] = &[Admin, Operator, Approver, Viewer, Worker];
-/// A worker attaches a gate for each run that it holds.
-pub(crate) const SIDECARS: &[Role] = &[Sidecar, Worker];
-/// A sidecar's key is held to its agent.
-pub(crate) const ACTORS: &[Role] = &[Admin, Operator, Sidecar];
-pub(crate) const ACTION_READERS: &[Role] = &[Admin, Operator, Approver, Viewer, Sidecar];
-pub(crate) const TOOL_CHECKERS: &[Role] = &[Admin, Operator, Sidecar, Worker];
-/// Not admins: these routes serve what is not redacted.
-pub(crate) const WORKERS: &[Role] = &[Worker];
-
-#[derive(Clone, Deserialize)]
-pub(crate) struct Caller {
-    /// A key's id, or a token's subject.
-    pub(crate) id: String,
-    pub(crate) name: Option<String>,
-    /// `key`, `user` or `service_account`.
-    pub(crate) kind: String,
-    pub(crate) tenant_id: String,
-    pub(crate) role: Role,
-    /// The one agent that a sidecar's key serves.
-    pub(crate) agent_id: Option<String>,
-    pub(crate) may_start_runs: bool,
-    /// Whether its tenant is the first one, whose admins create the others and set their quotas.
-    pub(crate) is_root: bool,
-    pub(crate) quotas: Quotas,
-}
-
-impl Caller {
-    pub(crate) fn rules_all_tenants(&self) -> bool {
-        self.is_root && self.role == Admin
-    }
-}
-
-pub(crate) fn routes(routes: &mut Routes) {
-    keys::routes(routes);
-    sessions::routes(routes);
-}
 
 /// A browser sends its cookie unasked, so this is only for requests that change nothing or that
 /// have shown where they come from.
@@ -99,10 +44,10 @@ pub(crate) async fn identify(app: &App, headers: &HeaderMap) -> Result<Caller> {
         let cluster = app.cluster.as_ref().ok_or_else(|| {
             Error::unauthorized("control takes service accounts' tokens only with --kubernetes-url")
         })?;
-        return cluster.identify(app, credential, acts_as.to_str().unwrap_or_default()).await;
+        return cluster.identify(&app.db, credential, acts_as.to_str().unwrap_or_default()).await;
     }
     match app.provider.as_ref().filter(|_| credential.starts_with("eyJ")) {
-        Some(provider) => provider.identify(app, credential).await,
+        Some(provider) => provider.identify(credential).await,
         None => holder_of(app, credential).await,
     }
 }
@@ -118,9 +63,4 @@ pub(crate) async fn holder_of(app: &App, key: &str) -> Result<Caller> {
         .optional(&app.db)
         .await?
         .ok_or_else(|| Error::unauthorized("this key is unknown, revoked or expired"))
-}
-
-/// A key is 256 random bits, so there is nothing for a slow hash to protect.
-pub(crate) fn hash_of(key: &str) -> Digest {
-    Digest::of(&[key.as_bytes()])
 }

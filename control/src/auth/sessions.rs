@@ -1,35 +1,26 @@
 //! Being signed in to the dashboard. A session that began with a key ends with that key.
 
-use ferrule_api::{access::SignInLink, id};
+use ferrule_api::id;
 use ferrule_engine::Digest;
 use http::{HeaderMap, header};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
-use super::{Caller, READERS, hash_of};
+use super::{Caller, hash_of};
 use crate::{
     app::App,
-    audit::{Actor, record},
+    caller::READERS,
     error::{Error, Result},
-    store::{Tx, Word, sql},
-    web::{Ctx, Json, Routes},
+    store::{Word, sql},
+    tx::{Actor, Tx, record},
 };
 
 pub(crate) const COOKIE: &str = "ferrule_session";
 /// A cookie of this prefix cannot be set by another host, or without TLS.
 pub(crate) const SECURE_PREFIX: &str = "__Host-";
 pub(crate) const LASTS: SignedDuration = SignedDuration::from_hours(12);
-const LINK_LASTS: SignedDuration = SignedDuration::from_mins(10);
+pub(crate) const LINK_LASTS: SignedDuration = SignedDuration::from_mins(10);
 const MAX_FOR_ONE_CALLER: u32 = 50;
-
-pub(super) fn routes(routes: &mut Routes) {
-    routes.add(
-        "POST /v1/sign-in-links",
-        READERS,
-        "Make a link that signs one browser in to the dashboard, within ten minutes",
-        create_link,
-    );
-}
 
 /// Whether the browser is on this machine and uses plain HTTP, where not all keep a secure cookie.
 pub(crate) fn is_plain_loopback(headers: &HeaderMap) -> bool {
@@ -108,20 +99,7 @@ pub(crate) async fn forget_expired(app: &App) -> Result<()> {
         .map(drop)
 }
 
-async fn create_link(ctx: Ctx, (): ()) -> Result<Json<SignInLink>> {
-    // A session would outlive the token that it was made from.
-    if ctx.caller.kind != "key" {
-        return Err(Error::forbidden("only a key can make a link; sign in through the provider"));
-    }
-    let mut tx = ctx.begin().await?;
-    let link = SignInLink {
-        path: format!("/sign-in/link?token={}", insert(&mut tx, &ctx.caller, true).await?),
-        expires_at: tx.now + LINK_LASTS,
-    };
-    tx.commit().await.map(|()| Json(link))
-}
-
-async fn insert(tx: &mut Tx, caller: &Caller, is_link: bool) -> Result<String> {
+pub(crate) async fn insert(tx: &mut Tx, caller: &Caller, is_link: bool) -> Result<String> {
     let (secret, own) = (
         Digest(id::random()?).to_string(),
         sql!(

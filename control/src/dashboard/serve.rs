@@ -18,8 +18,8 @@ use super::{
     visit::{Fields, Visit, form_token},
 };
 use crate::{
-    audit,
-    auth::{self, READERS},
+    audit, auth,
+    caller::{READERS, hash_of},
     error::{Error, Result},
     web,
 };
@@ -107,10 +107,10 @@ async fn serve(
         return Err(Error::forbidden("this key is not for people"));
     }
     let token = form_token(&head.headers);
-    if head.method == Method::POST && auth::hash_of(fields.get("token")) != auth::hash_of(&token) {
+    if head.method == Method::POST && hash_of(fields.get("token")) != hash_of(&token) {
         return Err(Error::forbidden("this form is not from your session; load its page again"));
     }
-    site.app.rate_limiter.admit(&site.app, &caller, &mut HeaderMap::new()).await?;
+    site.app.rate_limiter.admit(&site.app.bus, &caller, &mut HeaderMap::new()).await?;
     // Before the page is read, so that its script hears of all that the page may lack.
     let seq = audit::head_seq(&site.app.db, &caller.tenant_id).await?;
     let visit = Visit::new(site, caller, template, &head, fields, token);

@@ -15,8 +15,10 @@ use super::{
     visit::Fields,
 };
 use crate::{
-    auth::{self, Attempt, Caller, Provider, sessions},
+    auth::{self, sessions},
+    caller::Caller,
     error::{Error, Result},
+    vouchers::{Attempt, Provider},
     web,
 };
 
@@ -124,10 +126,7 @@ impl Arrival<'_> {
         let secret = format!("{}.{}", Digest(id::random()?), Client::segment(own_page(next)));
         let url = self
             .provider()?
-            .authorization_url(
-                &self.site.app,
-                &Attempt { secret: &secret, callback: &self.callback() },
-            )
+            .authorization_url(&Attempt { secret: &secret, callback: &self.callback() })
             .await?;
         self.with_cookie(redirect(&url), ATTEMPT_COOKIE, &secret, ATTEMPT_SECONDS)
     }
@@ -143,7 +142,7 @@ impl Arrival<'_> {
         }
         let caller = self
             .provider()?
-            .finish(&self.site.app, &Attempt { secret, callback: &self.callback() }, state, code)
+            .finish(&Attempt { secret, callback: &self.callback() }, state, code)
             .await?;
         let next =
             percent_encoding::percent_decode_str(secret.split_once('.').unwrap_or_default().1)

@@ -13,7 +13,8 @@ use super::{
     ui::{self, Html, html},
 };
 use crate::{
-    auth::{Caller, sessions},
+    auth::sessions,
+    caller::Caller,
     error::{Error, Result},
 };
 

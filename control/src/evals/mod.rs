@@ -12,7 +12,7 @@ use ferrule_engine::{Digest, redact, text};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    auth::{APPROVERS, OPERATORS, READERS},
+    caller::{APPROVERS, OPERATORS, READERS},
     error::Result,
     registry, runs,
     store::{Listing, On, Order, sql},

@@ -12,10 +12,10 @@ use serde_json::Map;
 
 use super::{clean, hash_of};
 use crate::{
-    audit::{Actor, record},
     error::{Error, Result},
     registry,
-    store::{On, Stored, Tx, sql},
+    store::{On, Stored, sql},
+    tx::{Actor, Tx, record},
     web::{Body, Ctx, Json},
 };
 

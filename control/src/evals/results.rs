@@ -13,10 +13,10 @@ use serde_json::{Map, Value, json};
 
 use super::{clean, hash_of};
 use crate::{
-    audit::{Actor, record},
     error::{Error, Result, checked_name},
     registry, runs,
     store::{Db, Stored, sql},
+    tx::{Actor, record},
     web::{Body, Created, Ctx},
 };
 

@@ -11,10 +11,10 @@ use serde_json::json;
 
 use super::{clean, hash_of};
 use crate::{
-    audit::{Actor, record},
     error::{Error, Result},
     registry, replay,
     store::{Listing, Order, Stored, sql},
+    tx::{Actor, record},
     web::{Body, Created, Ctx, Json, List},
 };
 

@@ -20,10 +20,9 @@ use self::{
     pod::{Container, Spec},
     wishes::Wishes,
 };
+use crate::caller::AUDIENCE;
 
 pub const LABEL: &str = "ferrule.dev/inject";
-pub(crate) const AUDIENCE: &str = "ferrule";
-
 const OWN_CONTAINERS: [&str; 3] = [own::SIDECAR, own::COPIER, egress::LOCKSMITH];
 
 /// A changed pod, and what its author should know.

@@ -8,11 +8,12 @@ use serde_json::json;
 
 use super::held;
 use crate::{
-    audit::{self, Actor, Event},
+    audit,
     error::{Error, Result},
     runs::Progress,
     sidecars,
-    store::{Stored, Tx, sql},
+    store::{Stored, sql},
+    tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json},
 };
 

@@ -10,11 +10,11 @@ use serde_json::value::to_raw_value;
 
 use super::{OUTPUT, Order, checkpoints::checked_place, enqueue, held, routing};
 use crate::{
-    audit::Actor,
     error::{Error, Result},
     registry,
     runs::{self, Beginning},
-    store::{Tx, sql},
+    store::sql,
+    tx::{Actor, Tx},
     web::{Body, Ctx, Json},
 };
 

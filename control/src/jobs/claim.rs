@@ -15,10 +15,10 @@ use tokio::time::{Instant, sleep};
 
 use super::{COLUMNS, Row, release, streams};
 use crate::{
-    audit::{Actor, Event},
     error::{Error, Result},
     runs,
-    store::{Sql, Tx, sql},
+    store::{Sql, sql},
+    tx::{Actor, Event, Tx},
     vault::LOCKED,
     web::{Body, Ctx, Json},
 };

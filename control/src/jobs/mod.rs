@@ -23,7 +23,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::{
-    auth::{OPERATORS, READERS, WORKERS},
+    caller::{OPERATORS, READERS, WORKERS},
     error::{Error, Result},
     store::{self, Listing, On, Word, sql},
     web::{Ctx, Json, List, Routes},
@@ -172,8 +172,8 @@ async fn list(ctx: Ctx, List(filter, paging): List<JobFilter>) -> Result<Json<Pa
 
 /// Ending a standing run would hand the agent a fresh budget, so there only the gate stops.
 pub(crate) async fn end_by_rule(
-    tx: &mut crate::store::Tx,
-    actor: crate::audit::Actor<'_>,
+    tx: &mut crate::tx::Tx,
+    actor: crate::tx::Actor<'_>,
     run_id: &str,
     is_driven: bool,
 ) -> Result<()> {

@@ -17,7 +17,8 @@ use crate::{
     audit, auth,
     error::{Error, Result},
     runs,
-    store::{Sql, Stored, Tx, sql},
+    store::{Sql, Stored, sql},
+    tx::Tx,
     web::{Body, Ctx, Json, Stream},
 };
 

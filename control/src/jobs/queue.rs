@@ -12,7 +12,8 @@ use super::{ORDER, Row, row, streams};
 use crate::{
     error::Result,
     runs,
-    store::{Stored, Tx, Word, sql},
+    store::{Stored, Word, sql},
+    tx::Tx,
 };
 
 /// What a run is to do. Its JSON is a stored format.

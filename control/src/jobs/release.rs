@@ -15,11 +15,11 @@ use serde_json::json;
 use super::{OUTPUT, Row, checkpoints::checked_place, held, queue::put};
 use crate::{
     approvals,
-    audit::{Actor, Event},
     error::{Error, Result},
     runs,
     sidecars::BUDGET_EXCEEDED,
-    store::{Stored, Tx, sql},
+    store::{Stored, sql},
+    tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json},
 };
 

@@ -10,10 +10,10 @@ use serde_json::json;
 
 use super::{ORDER, Order, brief::order, enqueue, queue::put, row};
 use crate::{
-    audit::{Actor, Event},
     error::{Error, Result},
     runs::{self, Beginning},
-    store::{Stored, Tx, sql},
+    store::{Stored, sql},
+    tx::{Actor, Event, Tx},
     web::{Body, Created, Ctx, Json},
 };
 

@@ -13,10 +13,11 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::{
-    audit::{self, Actor, Event},
+    audit,
     error::{Error, Result},
     registry, runs,
-    store::{On, Order, Stored, Tx, sql},
+    store::{On, Order, Stored, sql},
+    tx::{Actor, Event, Tx},
     web::{Ctx, Json, List},
 };
 

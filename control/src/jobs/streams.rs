@@ -5,7 +5,7 @@ use std::{collections::HashMap, time::Duration};
 
 use redis::{Cmd, FromRedisValue, RedisResult, aio::ConnectionManager, cmd};
 
-use crate::{app::App, store::Tx};
+use crate::{app::App, tx::Tx};
 
 const GROUP: &str = "workers";
 const KEPT_ENTRIES: u32 = 100_000;

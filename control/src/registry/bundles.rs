@@ -12,10 +12,10 @@ use super::{
     entries, entry,
 };
 use crate::{
-    definitions,
     error::{Error, Result},
-    store::{On, Stored, Tx, sql},
-    tenants::Keys,
+    signing::Keys,
+    store::{On, Stored, sql},
+    tx::Tx,
 };
 
 /// The limits of the policy that binds the run `r` of the agent `a`.
@@ -46,7 +46,7 @@ pub(crate) async fn publish(tx: &mut Tx, agent_id: &str) -> Result<()> {
         generation,
         paused: agent.paused.unwrap_or_default(),
         policy: text,
-        accepted_definitions: definitions::accepted_for(tx, agent_id).await?,
+        accepted_definitions: accepted_for(tx, agent_id).await?,
     };
     let signer = Keys::of(&mut *tx, &tenant_id).await?.signer;
     keep(tx, &policy, &bundle.policy).await?;
@@ -214,4 +214,13 @@ pub(crate) fn merge(target: &mut Map<String, Value>, patch: Map<String, Value>) 
             value => _ = target.insert(key, value),
         }
     }
+}
+
+const MAX_IN_A_BUNDLE: u32 = 1000;
+
+async fn accepted_for(
+    tx: &mut Tx,
+    agent_id: &str,
+) -> Result<Vec<ferrule_api::sidecar::AcceptedDefinition>> {
+    sql!("SELECT server, digest FROM definitions WHERE agent_id = ? AND accepted_at IS NOT NULL ORDER BY accepted_at DESC LIMIT ?", agent_id, MAX_IN_A_BUNDLE).all(tx).await
 }

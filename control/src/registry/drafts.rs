@@ -20,7 +20,7 @@ use super::{
     entries,
 };
 use crate::{
-    auth::READERS,
+    caller::READERS,
     error::Result,
     replay::compare_by,
     store::{Sql, sql},

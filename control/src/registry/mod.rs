@@ -24,11 +24,12 @@ use serde_json::json;
 pub(crate) use stats::{Tally, add_to_agent, add_to_name};
 pub(crate) use versions::{make_current, version};
 
+pub(crate) use crate::web::find_id;
 use crate::{
-    audit::{Actor, record},
-    auth::{OPERATORS, RUN_READERS},
+    caller::{OPERATORS, RUN_READERS},
     error::{Error, Result},
     store::{Listing, On, Order, Sql, sql},
+    tx::{Actor, record},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 
@@ -101,24 +102,6 @@ fn kind_routes<K: Kind>(routes: &mut Routes) {
         "Add a version, unless it is the same as the latest",
         add_version::<K>,
     );
-}
-
-/// By its id or its name.
-pub(crate) async fn find_id<'a>(
-    on: impl Into<On<'a>>,
-    tenant_id: &str,
-    kind: &str,
-    given: &str,
-) -> Result<Option<String>> {
-    sql!(
-        "SELECT id AS value FROM entries WHERE tenant_id = ? AND kind = ? AND (id = ? OR name = ?)",
-        tenant_id,
-        kind,
-        given,
-        given
-    )
-    .value(on)
-    .await
 }
 
 pub(crate) async fn agent_id(ctx: &Ctx, given: &str) -> Result<String> {

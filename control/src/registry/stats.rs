@@ -4,9 +4,9 @@ use ferrule_api::registry::{Draft, Kind};
 
 use super::{content::Sort, versions};
 use crate::{
-    audit::Actor,
     error::Result,
-    store::{Sql, Tx, sql},
+    store::{Sql, sql},
+    tx::{Actor, Tx},
 };
 
 #[derive(Clone, Copy, Default)]

@@ -11,10 +11,10 @@ use super::{
     content::{self, Sort},
 };
 use crate::{
-    audit::{Actor, record},
     error::{Error, Result, checked_name},
-    store::{On, Stored, Tx, sql},
+    store::{On, Stored, sql},
     tenants,
+    tx::{Actor, Tx, record},
 };
 
 const MAX_OF_A_KIND: u64 = 10_000;

@@ -12,11 +12,11 @@ use serde_json::json;
 use super::limits;
 use crate::{
     approvals,
-    audit::{Actor, Event},
     error::{Error, Result},
     jobs, registry,
-    store::{Stored, Tx, Word, sql},
+    store::{Stored, Word, sql},
     tenants,
+    tx::{Actor, Event, Tx},
 };
 
 const MAX_DEPTH: u64 = 16;

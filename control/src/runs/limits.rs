@@ -9,7 +9,8 @@ use serde_json::Map;
 use crate::{
     error::{Error, Result},
     registry,
-    store::{Stored, Tx, sql},
+    store::{Stored, sql},
+    tx::Tx,
 };
 
 const DEFAULTS: [(Measure, u64); 6] = [

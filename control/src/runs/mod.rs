@@ -21,12 +21,12 @@ pub(crate) use signals::{Counts, note_grounding};
 pub(crate) use training::export as export_training;
 
 use crate::{
-    audit::Actor,
-    auth::{OPERATORS, READERS, RUN_READERS, RUNNERS},
+    caller::{OPERATORS, READERS, RUN_READERS, RUNNERS},
     error::{Error, Result},
     jobs::{self, Order},
     registry,
-    store::{self, Listing, On, Tx, Word, sql},
+    store::{self, Listing, On, Word, sql},
+    tx::{Actor, Tx},
     vault::LOCKED,
     web::{Body, Created, Ctx, Json, List, OptionalBody, Query, Routes},
 };

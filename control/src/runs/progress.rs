@@ -11,10 +11,10 @@ use super::{
     lifecycle::family,
 };
 use crate::{
-    audit::{Actor, Event},
     error::Result,
     registry,
-    store::{Stored, Tx, Word, sql},
+    store::{Stored, Word, sql},
+    tx::{Actor, Event, Tx},
 };
 
 #[derive(Deserialize)]

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::{
     error::Result,
     registry,
-    store::{Stored, Tx, sql},
+    store::{Stored, sql},
+    tx::Tx,
     web::{Ctx, Json},
 };
 

@@ -8,11 +8,11 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use crate::{
-    audit::{Actor, record},
-    auth::{OPERATORS, READERS},
+    caller::{OPERATORS, READERS},
     error::{Error, Result},
     registry,
     store::{Listing, On, Stored, Word, sql},
+    tx::{Actor, record},
     web::{Body, Ctx, Json, List, Routes},
 };
 

@@ -12,11 +12,11 @@ use serde_json::json;
 
 use super::{Row, row, watch};
 use crate::{
-    audit::{Actor, Event},
     error::{Error, Result},
     jobs, registry,
     runs::{self, Beginning},
-    store::{Tx, sql},
+    store::sql,
+    tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json},
 };
 

@@ -13,10 +13,10 @@ use super::{
     shipped::{Batch, Source},
 };
 use crate::{
-    audit::{Actor, Event},
     error::{Error, Result},
     runs::{self, Progress},
-    store::{Stored, Tx, Word, sql},
+    store::{Stored, Word, sql},
+    tx::{Actor, Event, Tx},
     web::{Ctx, Json, Upload},
 };
 

@@ -11,11 +11,11 @@ use super::{
     row,
 };
 use crate::{
-    audit::Actor,
     error::{Error, Result},
     jobs,
-    store::{On, Stored, Tx, Word, sql},
+    store::{On, Stored, Word, sql},
     tenants,
+    tx::{Actor, Tx},
     web::{Body, Ctx, Json},
 };
 

@@ -17,13 +17,14 @@ use jiff::{SignedDuration, Timestamp};
 pub(crate) use leases::{spend, what_is_left};
 use serde::Deserialize;
 pub(crate) use shipped::{BUDGET_EXCEEDED, Batch, Source, THREAT_DETECTED};
-pub(crate) use watch::{Views, current_view};
+pub(crate) use watch::current_view;
 
 use crate::{
-    auth::{READERS, RUN_READERS, SIDECARS},
+    caller::{READERS, RUN_READERS, SIDECARS},
     error::Result,
     jobs, registry,
-    store::{Listing, On, Order, Sql, Tx, Word, sql},
+    store::{Listing, On, Order, Sql, Word, sql},
+    tx::Tx,
     web::{Ctx, Json, List, Routes},
 };
 

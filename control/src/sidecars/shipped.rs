@@ -14,13 +14,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
 use crate::{
-    actions,
-    audit::{self, Actor, Event},
+    actions, audit,
     definitions::{self, Review, Sighting},
     error::{Error, Result},
     registry::{self, Tally},
     runs::Progress,
-    store::{Sql, Stored, Tx, Word, sql},
+    store::{Sql, Stored, Word, sql},
+    tx::{Actor, Event, Tx},
 };
 
 pub(crate) const THREAT_DETECTED: &str = "threat.detected";

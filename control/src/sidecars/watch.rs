@@ -1,52 +1,27 @@
 //! Pushing changes. However many proxies an agent has, a replica reads each change once.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use ferrule_api::{
     sidecar::{HEARTBEAT, View},
     signing::Signed,
 };
-use ferrule_engine::Label;
-use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::{sync::watch, time::timeout};
 
 use super::row;
 use crate::{
     app::App,
+    caches::{AgentView, Latest, RunView},
     error::{Error, Result},
     logs,
-    store::{Sql, Tx, sql},
+    store::{Sql, sql},
+    tx::Tx,
     web::{Ctx, Stream},
 };
 
 /// After this a proxy has to show its key again.
 const LONGEST_WATCH: Duration = Duration::from_secs(900);
-
-type Latest = Option<Arc<AgentView>>;
-
-#[derive(Default)]
-pub(crate) struct Views(Mutex<HashMap<String, watch::Sender<Latest>>>);
-
-#[derive(Deserialize)]
-struct AgentView {
-    revision: u64,
-    bundle: Signed,
-    challenger_id: Option<String>,
-    challenger: Option<Signed>,
-    successions: Vec<Signed>,
-    #[serde(skip)]
-    runs: HashMap<String, RunView>,
-}
-
-#[derive(Clone, Default, PartialEq, Deserialize)]
-struct RunView {
-    id: String,
-    ended: bool,
-    labels: Vec<Label>,
-    #[serde(skip)]
-    outer: Vec<Signed>,
-}
 
 impl AgentView {
     fn query(agent_id: &str) -> Sql {

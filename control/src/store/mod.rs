@@ -4,7 +4,6 @@
 mod list;
 mod migrations;
 mod sql;
-mod tx;
 
 use std::time::Duration;
 
@@ -12,15 +11,15 @@ use ferrule_api::{Client, Home};
 pub(crate) use list::{Listing, Order};
 pub(crate) use sql::{On, Sql, Stored, Word, sql};
 use sqlx::{AnyPool, Connection, any::AnyPoolOptions};
-pub(crate) use tx::Tx;
 
 const CHECK_AFTER_IDLE: Duration = Duration::from_secs(1);
 const ACQUIRE_WAIT: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub(crate) struct Db {
     readers: AnyPool,
     /// SQLite has one writer at a time, and waiting for a connection is fairer than its lock.
-    writers: AnyPool,
+    pub(crate) writers: AnyPool,
     dialect: Dialect,
 }
 

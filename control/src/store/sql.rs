@@ -15,7 +15,7 @@ use sqlx::{
     query::Query,
 };
 
-use super::{Db, Tx};
+use super::Db;
 use crate::error::{Error, Result};
 
 macro_rules! sql {
@@ -43,12 +43,6 @@ pub(crate) enum On<'a> {
 impl<'a> From<&'a Db> for On<'a> {
     fn from(db: &'a Db) -> Self {
         Self::Pool(&db.readers)
-    }
-}
-
-impl<'a> From<&'a mut Tx> for On<'a> {
-    fn from(tx: &'a mut Tx) -> Self {
-        Self::Connection(tx.connection())
     }
 }
 

@@ -1,7 +1,6 @@
 //! Tenants and their quotas.
 
 mod projects;
-mod signing;
 
 use std::io::Write;
 
@@ -15,19 +14,18 @@ use ferrule_api::{
 use ferrule_engine::Digest;
 use jiff::Timestamp;
 pub(crate) use projects::project_or_first;
-pub(crate) use signing::Keys;
 
 use crate::{
     app::App,
-    audit::{Actor, record},
-    auth::{self, ADMINS, READERS},
+    auth,
+    caller::{ADMINS, FIRST_SLUG, READERS, hash_of},
     error::{Error, Result, checked_name},
     logs,
-    store::{Listing, On, Order, Stored, Tx, sql},
+    store::{Listing, On, Order, Stored, sql},
+    tx::{Actor, Tx, record},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 
-pub(crate) const FIRST_SLUG: &str = "default";
 const SHORTEST_GOOD_KEY: usize = 20;
 
 pub(crate) fn routes(routes: &mut Routes) {
@@ -52,7 +50,6 @@ pub(crate) fn routes(routes: &mut Routes) {
         put_quotas,
     );
     projects::routes(routes);
-    signing::routes(routes);
 }
 
 /// Makes the first tenant if there is none. `FERRULE_ADMIN_KEY` is also the way back in after the
@@ -85,7 +82,7 @@ pub(crate) async fn bootstrap(app: &App, given: Option<String>) -> Result<()> {
     for (secret, role) in [(given, Role::Admin), (worker_key, Role::Worker)] {
         let (Some(secret), Some(tenant_id)) = (secret, first().await?) else { continue };
         let mut tx = Tx::begin(app, &tenant_id).await?;
-        if sql!("SELECT id AS value FROM api_keys WHERE hash = ?", auth::hash_of(&secret))
+        if sql!("SELECT id AS value FROM api_keys WHERE hash = ?", hash_of(&secret))
             .value::<String>(&mut tx)
             .await?
             .is_none()

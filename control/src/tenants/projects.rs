@@ -6,10 +6,10 @@ use ferrule_api::{
 };
 
 use crate::{
-    audit::{Actor, record},
-    auth::{ADMINS, READERS},
+    caller::{ADMINS, READERS},
     error::{Error, Result, checked_name},
-    store::{Listing, Tx, sql},
+    store::{Listing, sql},
+    tx::{Actor, Tx, record},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 

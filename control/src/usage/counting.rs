@@ -7,12 +7,7 @@ use ferrule_engine::{Usage, text};
 use serde::{Deserialize, de::IgnoredAny};
 
 use super::STEPS;
-use crate::{
-    app::App,
-    audit,
-    error::Result,
-    store::{Tx, sql},
-};
+use crate::{app::App, audit, error::Result, store::sql, tx::Tx};
 
 const ROUND: Duration = Duration::from_secs(2);
 const AT_ONCE: u64 = 2000;

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 
 use crate::{
     app::App,
-    auth::READERS,
+    caller::READERS,
     error::Result,
     store::sql,
     web::{Ctx, Json, Query, Routes},

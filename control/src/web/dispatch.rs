@@ -18,10 +18,11 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use super::{idempotency, output, ownership, routes::Route};
 use crate::{
     app::App,
-    auth::{self, Caller},
+    auth,
+    caller::Caller,
     error::{Error, Result},
     logs, metrics,
-    store::Tx,
+    tx::{Actor, Tx},
 };
 
 const BODY_WAIT: Duration = Duration::from_secs(30);
@@ -61,7 +62,13 @@ impl Ctx {
     }
 }
 
-pub(super) async fn dispatch(app: App, route: Arc<Route>, mut request: Request) -> Response {
+impl<'a> Actor<'a> {
+    pub(crate) fn of(ctx: &'a Ctx) -> Self {
+        Self { kind: &ctx.caller.kind, id: &ctx.caller.id }
+    }
+}
+
+pub(crate) async fn dispatch(app: App, route: Arc<Route>, mut request: Request) -> Response {
     let (request_id, started, matched) =
         (request_id(request.headers()), Instant::now(), route.clone());
     let mut span = span_of(&route, request.headers_mut());
@@ -146,7 +153,7 @@ async fn serve(
     };
     // Or a limit that was set too low could not be raised.
     if !(caller.rules_all_tenants() && route.path.ends_with("/quotas")) {
-        app.rate_limiter.admit(&app, &caller, allowance).await?;
+        app.rate_limiter.admit(&app.bus, &caller, allowance).await?;
     }
     enter(app, caller, route, request).await
 }

@@ -14,7 +14,7 @@ td:first-child{width:16rem;font-family:ui-monospace,monospace}td:nth-child(2){wi
 <p>Send an API key or a JWT as <code>Authorization: Bearer</code>. This page is made from
 <a href="api-docs/openapi.json">the OpenAPI document</a>."#;
 
-pub(super) fn page(document: &Value) -> String {
+pub(crate) fn page(document: &Value) -> String {
     let mut by_subject: BTreeMap<String, String> = BTreeMap::new();
     for (path, item) in members(document, "/paths") {
         for (method, operation) in members(item, "") {

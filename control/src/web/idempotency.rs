@@ -11,7 +11,7 @@ use serde::Deserialize;
 use super::output;
 use crate::{
     app::App,
-    auth::Caller,
+    caller::Caller,
     error::{Error, Result},
     store::sql,
 };

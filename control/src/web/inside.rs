@@ -8,11 +8,11 @@ use ferrule_api::access::Role;
 use super::{dispatch::enter, routes::Route};
 use crate::{
     app::App,
-    auth::Caller,
+    caller::Caller,
     error::{Error, Result},
 };
 
-pub(crate) struct Api(pub(super) Vec<Arc<Route>>);
+pub(crate) struct Api(pub(crate) Vec<Arc<Route>>);
 
 impl Api {
     /// `line` is a method and a path, with or without a query.

@@ -47,7 +47,7 @@ pub(crate) fn with_type(
     response
 }
 
-pub(super) fn json(status: StatusCode, body: impl Into<Body>) -> Response {
+pub(crate) fn json(status: StatusCode, body: impl Into<Body>) -> Response {
     with_type(status, "application/json", body)
 }
 

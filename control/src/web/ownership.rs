@@ -5,10 +5,9 @@ use ferrule_api::access::Role;
 
 use crate::{
     app::App,
-    auth::{Caller, SIDECARS},
+    caller::{Caller, SIDECARS},
     error::{Error, Result},
-    registry,
-    store::sql,
+    store::{On, sql},
 };
 
 pub(super) async fn resolve(
@@ -58,7 +57,7 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         "workspace" => ("workspaces", false),
         "project" => ("projects", false),
         "webhook" => ("webhooks", false),
-        kind => return registry::find_id(&app.db, &caller.tenant_id, kind, given).await,
+        kind => return find_id(&app.db, &caller.tenant_id, kind, given).await,
     };
     let is_workers = SIDECARS.contains(&caller.role).then_some(caller.role == Role::Worker);
     let row = sql!("SELECT id AS value FROM").then(sql!(table)).then(sql!(
@@ -71,4 +70,22 @@ async fn find(app: &App, caller: &Caller, kind: &str, given: &str) -> Result<Opt
         .and("workflow_id <> ?", (kind == "workflow_run").then_some(""))
         .value(&app.db)
         .await
+}
+
+/// By its id or its name.
+pub(crate) async fn find_id<'a>(
+    on: impl Into<On<'a>>,
+    tenant_id: &str,
+    kind: &str,
+    given: &str,
+) -> Result<Option<String>> {
+    sql!(
+        "SELECT id AS value FROM entries WHERE tenant_id = ? AND kind = ? AND (id = ? OR name = ?)",
+        tenant_id,
+        kind,
+        given,
+        given
+    )
+    .value(on)
+    .await
 }

@@ -16,19 +16,19 @@ type Answer = Pin<Box<dyn Future<Output = Result<Response>> + Send>>;
 
 type Handle = dyn Fn(Ctx, &str, Bytes) -> Result<Answer> + Send + Sync;
 
-pub(super) struct Route {
-    pub(super) method: Method,
-    pub(super) path: String,
-    pub(super) roles: &'static [Role],
-    pub(super) max_body: usize,
+pub(crate) struct Route {
+    pub(crate) method: Method,
+    pub(crate) path: String,
+    pub(crate) roles: &'static [Role],
+    pub(crate) max_body: usize,
     /// Its query parameters. Any other is refused, since a mistyped filter would show everything.
-    pub(super) parameters: Vec<String>,
-    pub(super) creates: bool,
-    pub(super) handle: Box<Handle>,
+    pub(crate) parameters: Vec<String>,
+    pub(crate) creates: bool,
+    pub(crate) handle: Box<Handle>,
 }
 
 pub(crate) struct Routes {
-    pub(super) routes: Vec<Arc<Route>>,
+    pub(crate) routes: Vec<Arc<Route>>,
     paths: Map<String, Value>,
     schemas: SchemaGenerator,
 }
@@ -114,7 +114,7 @@ impl Routes {
         }
     }
 
-    pub(super) fn openapi(&self) -> Value {
+    pub(crate) fn openapi(&self) -> Value {
         let probe = |summary: &str| json!({"get": {"summary": summary, "tags": ["health"], "security": [], "responses": {"200": {"description": "Yes"}}}});
         let mut paths = self.paths.clone();
         paths.extend([
@@ -134,7 +134,7 @@ impl Routes {
 }
 
 impl Route {
-    pub(super) fn placeholders(&self) -> impl Iterator<Item = &str> {
+    pub(crate) fn placeholders(&self) -> impl Iterator<Item = &str> {
         self.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'))
     }
 }

@@ -1,15 +1,9 @@
 //! Accepting connections, and letting them finish at shutdown.
 
-use std::{collections::BTreeMap, net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
-use axum::{
-    Router,
-    extract::Request,
-    routing::{MethodFilter, MethodRouter, get},
-};
-use bytes::Bytes;
+use axum::Router;
 use ferrule_api::http as transport;
-use http::{HeaderMap, StatusCode};
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -25,20 +19,13 @@ use tokio::{
 };
 use tokio_rustls::TlsAcceptor;
 
-use super::{
-    all_routes,
-    dispatch::{dispatch, finish, request_id},
-    docs, output,
-};
-use crate::{app::App, error::Error, logs, store::sql};
+use crate::{app::App, logs};
 
 const MAX_CONNECTIONS: usize = 16_384;
 /// Also how long an idle connection stays open.
 const HEADER_WAIT: Duration = Duration::from_secs(75);
 const HANDSHAKE_WAIT: Duration = Duration::from_secs(10);
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(10);
-const READY_WAIT: Duration = Duration::from_secs(2);
-
 pub(crate) struct Server {
     socket: TcpListener,
     tls: Option<TlsAcceptor>,
@@ -68,10 +55,16 @@ impl Server {
         }
     }
 
-    pub(crate) async fn serve(self, app: App, more: Router, shutdown: impl Future<Output = ()>) {
+    /// `router` is told whether there is TLS.
+    pub(crate) async fn serve(
+        self,
+        app: App,
+        router: impl FnOnce(&App, bool) -> Router,
+        shutdown: impl Future<Output = ()>,
+    ) {
         let mut shutdown = std::pin::pin!(shutdown);
         let (router, graceful, slots) = (
-            router(&app, self.tls.is_some()).merge(more),
+            router(&app, self.tls.is_some()),
             GracefulShutdown::new(),
             Arc::new(Semaphore::new(MAX_CONNECTIONS)),
         );
@@ -114,58 +107,4 @@ async fn converse(
     let _ = watcher
         .watch(builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(router)))
         .await;
-}
-
-fn router(app: &App, has_tls: bool) -> Router {
-    let routes = all_routes();
-    let document = routes.openapi();
-    let pages = crate::dashboard::router(app, super::Api(routes.routes.clone()), has_tls);
-    let mut by_path: BTreeMap<String, MethodRouter> = BTreeMap::new();
-    for route in routes.routes {
-        let (app, methods) = (app.clone(), by_path.entry(route.path.clone()).or_default());
-        let filter = MethodFilter::try_from(route.method.clone()).unwrap_or(MethodFilter::GET);
-        *methods = std::mem::take(methods)
-            .on(filter, move |request: Request| dispatch(app, route, request));
-    }
-    let fixed = |media_type: &'static str, body: Bytes| {
-        get(async move |headers: HeaderMap| {
-            finish(Ok(output::with_type(StatusCode::OK, media_type, body)), request_id(&headers))
-        })
-    };
-    let (app, counted) = (app.clone(), app.clone());
-    let metrics = async move || {
-        output::with_type(
-            StatusCode::OK,
-            ferrule_api::telemetry::metrics::MEDIA_TYPE,
-            crate::metrics::render(&counted).await,
-        )
-    };
-    let ready = async move |headers: HeaderMap| {
-        let reached = timeout(READY_WAIT, sql!("SELECT 1 FROM tenants LIMIT 1").run(&app.db)).await;
-        let reached = reached
-            .map_err(Error::unavailable)
-            .flatten()
-            .map_err(|error| Error::unavailable(error.message));
-        finish(
-            reached.map(|_| output::json(StatusCode::OK, r#"{"status":"ready"}"#)),
-            request_id(&headers),
-        )
-    };
-    let router =
-        by_path.into_iter().fold(pages, |router, (path, methods)| router.route(&path, methods));
-    router
-        .route("/health", fixed("application/json", r#"{"status":"ok"}"#.into()))
-        .route("/ready", get(ready))
-        .route("/metrics", get(metrics))
-        .route("/docs", fixed("text/html; charset=utf-8", docs::page(&document).into()))
-        .route("/api-docs/openapi.json", fixed("application/json", document.to_string().into()))
-        .fallback(async |headers: HeaderMap| {
-            finish(Err(Error::not_found("there is no such route; see /docs")), request_id(&headers))
-        })
-        .method_not_allowed_fallback(async |headers: HeaderMap| {
-            finish(
-                Err(Error::wrong_method("this route has no such method; see /docs")),
-                request_id(&headers),
-            )
-        })
 }

@@ -12,12 +12,12 @@ use serde_json::{Value, json};
 
 use crate::{
     app::App,
-    approvals,
-    audit::{self, Actor, record},
+    approvals, audit,
     error::Result,
     logs,
     sidecars::{BUDGET_EXCEEDED, THREAT_DETECTED},
-    store::{Tx, sql},
+    store::sql,
+    tx::{Actor, Tx, record},
 };
 
 const SEND_WAIT: Duration = Duration::from_secs(5);

@@ -11,10 +11,10 @@ use ferrule_api::{
 use ferrule_engine::detect::destination;
 
 use crate::{
-    audit::{Actor, record},
-    auth::ADMINS,
+    caller::ADMINS,
     error::{Error, Result},
     store::{Listing, Word, sql},
+    tx::{Actor, record},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 

@@ -12,11 +12,11 @@ use ferrule_engine::{
 use serde_json::json;
 
 use crate::{
-    audit::{Actor, Event},
-    auth::{RUN_READERS, WORKERS},
+    caller::{RUN_READERS, WORKERS},
     error::{Error, Result},
     jobs, runs,
     store::{Listing, Order, Stored, Word, sql},
+    tx::{Actor, Event},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 

@@ -11,13 +11,13 @@ use ferrule_api::{
 use serde_json::{Value, json, value::to_raw_value};
 
 use crate::{
-    audit::Actor,
-    auth::{RUN_READERS, RUNNERS},
+    caller::{RUN_READERS, RUNNERS},
     error::{Error, Result},
     jobs::{self, Order},
     registry,
     runs::{self, Beginning},
     store::sql,
+    tx::Actor,
     web::{Body, Created, Ctx, Json, List, Routes},
 };
 

@@ -2,9 +2,9 @@
 
 use super::{Action, FindingType, Inspection};
 use crate::{
-    Completion, Decision, Digest, Effect, Millis, Run, Situation,
+    Completion, Decision, Digest, Effect, Label, Millis, Run, Situation,
     json::Json,
-    policy::{Label, Mode},
+    policy::Mode,
     run::{Axis, Measure, Usage},
 };
 

@@ -3,7 +3,7 @@
 
 use super::{
     FindingType, Inspection,
-    strings::{self, Leaf},
+    leaves::{self, Leaf},
 };
 use crate::{
     detect::{
@@ -88,7 +88,7 @@ impl Inspection<'_> {
         if let Some((key, command)) = &joined {
             self.text(command, Role::Command, own_files, &|| format!("/{key}"));
         }
-        strings::for_each(arguments, |leaf| {
+        leaves::for_each(arguments, |leaf| {
             if leaf.json.kind() != Kind::String {
                 return self.number(leaf);
             }

@@ -5,24 +5,18 @@ mod coherence;
 mod content;
 mod definition;
 mod destinations;
-mod finding;
 mod recall;
 mod results;
-mod shape;
-mod strings;
 #[cfg(test)]
 mod tests;
 
 pub use coherence::Turn;
-pub use definition::{Standing, Tool};
 pub(crate) use destinations::Outgoing;
-pub(crate) use finding::BLOCKS_FROM;
-pub use finding::Finding;
-use finding::{Action, FindingType};
 
 use crate::{
-    Call, Decision, Digest, Policy, Reason, Situation,
-    decision::Verdict,
+    Call, Decision, Digest, Finding, Policy, Reason, Situation,
+    decision::{Action, BLOCKS_FROM, FindingType, Verdict},
+    leaves,
     policy::{Airlock, Mode, Plan},
     run::Usage,
 };
@@ -138,5 +132,11 @@ impl<'a> Inspection<'a> {
                 self.findings.pop();
             }
         }
+    }
+}
+
+impl Action {
+    fn under(mode: Mode, score: u8) -> Self {
+        if mode == Mode::Enforce && score >= BLOCKS_FROM { Self::Blocked } else { Self::Logged }
     }
 }

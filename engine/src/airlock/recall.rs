@@ -6,9 +6,9 @@ use crate::{
     Call, Reason,
     decision::Verdict,
     detect::own_files::Guard,
-    history::Recalled,
     json::{Json, Strictness},
     policy::{Mode, ToolKind},
+    recalled::Recalled,
 };
 
 const MARKER: &str = "[REDACTED:";

@@ -1,6 +1,6 @@
 //! What comes back from a tool: credentials, and instructions meant for the model.
 
-use super::{Action, FindingType, Inspection, strings};
+use super::{Action, FindingType, Inspection, leaves};
 use crate::{
     detect::injection::{self, Place},
     json::{self, Json, Kind},
@@ -26,7 +26,7 @@ impl Inspection<'_> {
             return None;
         }
         let mut edits = Vec::new();
-        strings::for_each(result, |leaf| {
+        leaves::for_each(result, |leaf| {
             // The server's own opaque state must come back to it as it was.
             let is_state = leaf.is_near_top() && leaf.key() == "requestState";
             if leaf.text.len() < SHORTEST_TELLING_TEXT

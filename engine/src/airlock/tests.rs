@@ -3,7 +3,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::{
-    Effect, Ending, Release,
+    Effect, Ending, Release, Standing, Tool,
     detect::own_files::Guard,
     history::{Past, Simulation},
     json::Json,

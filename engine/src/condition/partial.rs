@@ -6,7 +6,7 @@ use cel::{
 };
 
 use super::{Condition, Reads, analysis, facts, holds};
-use crate::history::Recalled;
+use crate::recalled::Recalled;
 
 type Answer = Result<Option<bool>, String>;
 

@@ -6,20 +6,9 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Call, Completion, Ending, Permit, Settlement, Situation};
-use crate::{
-    Decision, Digest, Effect, Method, Millis, Policy, Reason, Usage, decision::Verdict, json::Json,
-};
+use crate::{Decision, Digest, Effect, Method, Millis, Policy, Reason, Usage, decision::Verdict};
 
 const SOURCE: &str = "profiles";
-
-/// What an action says beside its arguments. A call over MCP says none of it.
-#[derive(Clone, Copy)]
-pub struct Framing<'a> {
-    pub operation: &'a str,
-    /// An object.
-    pub context: Json<'a>,
-    pub profile: Option<&'a str>,
-}
 
 /// A permitted call, for whoever settles it later. Its JSON is a stored format.
 #[derive(Serialize, Deserialize)]
@@ -30,24 +19,6 @@ pub struct OpenCall {
     charged: Usage,
     pub at: Millis,
     is_trial: bool,
-}
-
-impl Default for Framing<'_> {
-    fn default() -> Self {
-        Self { operation: "", context: Json::EMPTY_OBJECT, profile: None }
-    }
-}
-
-impl Framing<'_> {
-    pub fn has_context(&self) -> bool {
-        self.context.members().next().is_some()
-    }
-
-    /// `None` if it says nothing, so that the call is the one that MCP would carry.
-    pub(super) fn digest(&self) -> Option<Digest> {
-        (!self.operation.is_empty() || self.profile.is_some() || self.has_context())
-            .then(|| self.context.digest(&[self.operation, self.profile.unwrap_or_default()]))
-    }
 }
 
 impl Permit {

@@ -13,54 +13,17 @@ mod tests;
 
 use std::sync::Arc;
 
-pub use action::{Framing, OpenCall};
+pub use action::OpenCall;
 pub use model::{ModelCall, ModelPermit};
-pub use settle::{Completion, Ending, Release, Settlement};
+pub use settle::{Ending, Release, Settlement};
 
 use crate::{
-    AgentState, Decision, Digest, Effect, Method, Millis, Policy, Reason, Run, Standing, Tool,
+    Call, Completion, Decision, Effect, Label, Millis, Policy, Reason, Run, Situation,
     airlock::Inspection,
     decision::Verdict,
-    detect::own_files::Guard,
-    history::Recalled,
-    json::Json,
-    policy::{Label, Plan},
+    policy::Plan,
     run::{End, Usage, tokens_in},
 };
-
-pub struct Call<'a> {
-    pub method: Method,
-    pub server: &'a str,
-    /// The tool's or prompt's name; empty for other requests.
-    pub name: &'a str,
-    /// A tool's arguments, or another request's params.
-    pub arguments: Json<'a>,
-    /// Set if the request says that it answers a server's `input_required`: the `requestState`
-    /// that it echoes, or null.
-    pub resumes: Option<Json<'a>>,
-    pub framing: Framing<'a>,
-}
-
-impl Call<'_> {
-    pub fn digest(&self) -> Digest {
-        let plain = self.arguments.digest(&[self.method.name(), self.server, self.name]);
-        self.framing.digest().map_or(plain, |framing| Digest::of(&[&plain.0, &framing.0]))
-    }
-}
-
-/// All else that a decision depends on.
-pub struct Situation<'a> {
-    pub now: Millis,
-    pub agent: &'a str,
-    pub run: &'a mut Run,
-    pub agent_state: &'a mut AgentState,
-    pub definition: Option<(&'a Tool, Standing)>,
-    /// Whether a person has approved exactly this call.
-    pub approved: bool,
-    pub own_files: &'a Guard,
-    /// Set when the call is decided again from its record.
-    pub recalled: Option<&'a Recalled<'a>>,
-}
 
 /// Leave to forward one call. Only the engine can make one, it cannot be copied, and what the
 /// call may use has been taken from the budgets already.

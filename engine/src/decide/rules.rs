@@ -38,7 +38,7 @@ impl Policy {
         let shortlist = plan
             .shortlist
             .as_ref()
-            .filter(|_| !at.recalled.is_some_and(crate::history::Recalled::hides_any))
+            .filter(|_| !at.recalled.is_some_and(crate::recalled::Recalled::hides_any))
             .and_then(|shortlist| shortlist.candidates(call.arguments));
         let all = if shortlist.is_some() { 0..0 } else { 0..plan.rules.len() };
         for rule in

@@ -2,19 +2,13 @@
 
 use super::Permit;
 use crate::{
-    AgentState, Decision, Digest, Finding, Method, Millis, Policy, Reason, Run,
+    Completion, Decision, Digest, Finding, Method, Policy, Reason,
     airlock::Inspection,
     decision::Verdict,
     json::Json,
     policy::Plan,
     run::{Health, Usage, tokens_in},
 };
-
-pub struct Completion<'a> {
-    pub now: Millis,
-    pub run: &'a mut Run,
-    pub agent_state: &'a mut AgentState,
-}
 
 #[derive(Clone, Copy)]
 pub enum Ending<'a> {

@@ -2,7 +2,9 @@ use serde_json::json;
 
 use super::*;
 use crate::{
+    Method,
     decision::Rung,
+    json::Json,
     testing::{World, parse},
 };
 

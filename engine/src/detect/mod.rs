@@ -4,6 +4,5 @@
 pub mod code;
 pub mod destination;
 pub mod injection;
-pub(crate) mod lanes;
 pub mod own_files;
-pub mod shell;
+pub(crate) mod shell;

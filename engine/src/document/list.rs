@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt, marker::PhantomData, ops::Deref};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{
     Deserialize, Deserializer, Serialize,
-    de::{Error, IntoDeserializer, SeqAccess, Visitor, value},
+    de::{DeserializeOwned, Error, IntoDeserializer, SeqAccess, Visitor, value},
 };
 
 use super::At;
@@ -14,8 +14,11 @@ use super::At;
 pub struct List<T>(pub Vec<T>);
 
 /// What can be made of the one string.
-pub(crate) trait Single: Sized {
-    fn from_text<E: Error>(text: At<String>) -> Result<Self, E>;
+pub(crate) trait Single: DeserializeOwned {
+    fn from_text<E: Error>(text: At<String>) -> Result<Self, E> {
+        let text: value::StringDeserializer<E> = text.value.into_deserializer();
+        Self::deserialize(text)
+    }
 }
 
 impl Single for At<String> {
@@ -24,25 +27,16 @@ impl Single for At<String> {
     }
 }
 
-macro_rules! without_place {
-    ($($type:ty),*) => {$(
-        impl Single for $type {
-            fn from_text<E: Error>(text: At<String>) -> Result<Self, E> {
-                let text: value::StringDeserializer<E> = text.value.into_deserializer();
-                Self::deserialize(text)
-            }
-        }
-    )*};
-}
+impl Single for String {}
 
-without_place!(String, serde_json::Value, crate::Method, crate::Label);
+impl Single for serde_json::Value {}
 
 enum Written<T> {
     One(String),
     Many(Vec<T>),
 }
 
-impl<'de, T: Deserialize<'de> + Single> Deserialize<'de> for List<T> {
+impl<'de, T: Single> Deserialize<'de> for List<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let At { value, span } = At::<Written<T>>::deserialize(deserializer)?;
         Ok(Self(match value {

@@ -17,6 +17,7 @@ use serde_saphyr::{Error, Location, MessageFormatter, Spanned, UserMessageFormat
 
 pub use self::comments::plain_json;
 pub use self::list::List;
+pub(crate) use self::list::Single;
 
 pub const MAX_BYTES: usize = 4 << 20;
 /// With every alias written out, so that a small file cannot stand for a huge one.

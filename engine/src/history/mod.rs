@@ -4,15 +4,14 @@
 mod compare;
 mod learn;
 mod past;
-mod recalled;
 mod simulation;
 #[cfg(test)]
 mod tests;
 
+use crate::recalled::{self, Recalled};
 pub use compare::{Change, Comparison, Group, Outcome, Rederived};
 pub use learn::{Hints, Learning};
 pub use past::Past;
-pub use recalled::Recalled;
 pub use simulation::Simulation;
 
 /// Records every governed request, and refuses none that can be read.

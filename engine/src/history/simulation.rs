@@ -67,7 +67,9 @@ impl Simulation {
                 ..Decision::new(reason, message, Digest::default(), policy.hash())
             };
         };
-        let recalled = past.recorded.as_ref().map(|recorded| Recalled::of(&call, recorded));
+        let recalled = past.recorded.as_ref().map(|recorded| {
+            Recalled::of(&call, recorded.request_hash(), recorded.findings, recorded.charged)
+        });
         let approved = past.approved || (past.recorded.is_some() && past.ran());
         let mut at = Situation {
             now,

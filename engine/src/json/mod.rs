@@ -101,7 +101,7 @@ impl<'a> Json<'a> {
     }
 
     /// Where this value lies in the bytes it was parsed from.
-    pub fn span_in(self, source: &[u8]) -> Option<Range<usize>> {
+    pub(crate) fn span_in(self, source: &[u8]) -> Option<Range<usize>> {
         let start = self.0.as_ptr().addr().checked_sub(source.as_ptr().addr())?;
         let end = start + self.0.len();
         (end <= source.len()).then_some(start..end)

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 
 use wide::u8x16;
 
-use crate::detect::lanes::is;
+use crate::lanes::is;
 
 const BLOCK: usize = 64;
 

@@ -24,7 +24,7 @@ impl<'a> Tokens<'a> {
     }
 
     /// The whole of the next key or value; `None` at the end of the enclosing container.
-    pub fn next_value(&mut self) -> Option<Json<'a>> {
+    pub(crate) fn next_value(&mut self) -> Option<Json<'a>> {
         self.skip(|b| matches!(b, b',' | b':') || b.is_ascii_whitespace());
         let start = self.at;
         let mut depth = 0_usize;

@@ -1,10 +1,13 @@
 //! The `airlock` section as it is written.
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::file::Names;
-use crate::document::{At, List, filled};
+use crate::{
+    Label,
+    document::{At, List, filled},
+};
 
 /// Inspection of what is in a call. Lists, rules and budgets bind in either mode.
 #[derive(Default, Deserialize, JsonSchema)]
@@ -150,11 +153,4 @@ pub(crate) enum InjectionInResults {
     #[default]
     Report,
     Withhold,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum Label {
-    Untrusted,
-    Private,
 }

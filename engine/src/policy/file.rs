@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Provider, airlock_file::AirlockFile};
 use crate::{
-    Effect, Method,
+    BreakerSettings, Effect, Method,
     decision::Level,
     document::{At, List, filled},
     run::Period,
@@ -288,26 +288,4 @@ pub(super) struct ToolRateFile {
     /// Counted together.
     pub(super) tools: Names,
     pub(super) requests_per_minute: NonZeroU64,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct BreakerSettings {
-    /// Failures in a row that open the circuit: 5.
-    pub(crate) failure_threshold: NonZeroU32,
-    /// Trial calls in a row that close it again: 3.
-    pub(crate) success_threshold: NonZeroU32,
-    /// How long it stays open before a trial: 30.
-    pub(crate) timeout_seconds: NonZeroU32,
-}
-
-impl Default for BreakerSettings {
-    fn default() -> Self {
-        let count = |count: u32| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
-        Self {
-            failure_threshold: count(5),
-            success_threshold: count(3),
-            timeout_seconds: count(30),
-        }
-    }
 }

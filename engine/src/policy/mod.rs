@@ -18,10 +18,9 @@ mod tests;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub(crate) use airlock::{Airlock, Layers, ToolKind};
-pub use airlock_file::Label;
 pub(crate) use airlock_file::{InjectionInResults, Mode, SecretsInResults};
 pub(crate) use file::Matching;
-pub use file::{BreakerSettings, Scope, Via};
+pub use file::{Scope, Via};
 use jiff::tz::TimeZone;
 pub use limits::Limit;
 pub(crate) use limits::{Budget, Counts, Rate};
@@ -32,7 +31,7 @@ pub(crate) use plan::{Plan, Reversibility};
 pub use quality::{Bounded, DESCRIPTIVE_KEYS, PromotionGate, SpanRole, Thresholds};
 
 use crate::{
-    Digest, Effect, Method, Reason,
+    BreakerSettings, Digest, Effect, Label, Method, Reason,
     condition::Condition,
     decision::Level,
     document::{At, Problem},

@@ -1,9 +1,35 @@
 //! A circuit breaker for one server, or one agent.
 
-use super::Millis;
-use crate::policy::BreakerSettings;
+use std::num::NonZeroU32;
 
-#[derive(Clone, Copy, serde::Serialize, serde::Deserialize)]
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Millis;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct BreakerSettings {
+    /// Failures in a row that open the circuit: 5.
+    pub(crate) failure_threshold: NonZeroU32,
+    /// Trial calls in a row that close it again: 3.
+    pub(crate) success_threshold: NonZeroU32,
+    /// How long it stays open before a trial: 30.
+    pub(crate) timeout_seconds: NonZeroU32,
+}
+
+impl Default for BreakerSettings {
+    fn default() -> Self {
+        let count = |count: u32| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
+        Self {
+            failure_threshold: count(5),
+            success_threshold: count(3),
+            timeout_seconds: count(30),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Breaker {
     Closed {

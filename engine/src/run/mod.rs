@@ -13,13 +13,23 @@ pub(crate) use accounts::{Accounts, Cost, tokens_in};
 pub use accounts::{CENT, Measure, Period, Usage};
 pub(crate) use baseline::Axis;
 pub use baseline::Baseline;
-pub use breaker::{Breaker, Health};
+pub use breaker::{Breaker, BreakerSettings, Health};
 pub(crate) use history::{History, MAX_LOOP_THRESHOLD};
 pub use lease::Lease;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub(crate) use window::Window;
 
-use crate::{Digest, json::Json, policy::Label};
+use crate::{Digest, document::Single, json::Json};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Label {
+    Untrusted,
+    Private,
+}
+
+impl Single for Label {}
 
 /// Milliseconds since 1970.
 pub type Millis = u64;

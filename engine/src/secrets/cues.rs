@@ -2,7 +2,7 @@
 
 use wide::u8x16;
 
-use crate::detect::lanes;
+use crate::lanes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Cue {

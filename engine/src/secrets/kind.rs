@@ -73,10 +73,12 @@ impl Kinds {
     /// Known by their own shape.
     pub const SURE_CREDENTIALS: Self = Self::between(Kind::PrivateKey, Kind::Authorization);
     /// Known only by the name they are given, as in `password=…`.
-    pub const LIKELY_CREDENTIALS: Self = Self::between(Kind::Password, Kind::Credential);
-    pub const CREDENTIALS: Self = Self::between(Kind::PrivateKey, Kind::Credential);
-    pub const ACCOUNT_NUMBERS: Self = Self::between(Kind::Card, Kind::Iban);
-    pub const PERSONAL: Self = Self::between(Kind::Email, Kind::Ssn);
+    #[cfg(test)]
+    pub(crate) const LIKELY_CREDENTIALS: Self = Self::between(Kind::Password, Kind::Credential);
+    pub(crate) const CREDENTIALS: Self = Self::between(Kind::PrivateKey, Kind::Credential);
+    pub(crate) const ACCOUNT_NUMBERS: Self = Self::between(Kind::Card, Kind::Iban);
+    #[cfg(test)]
+    pub(crate) const PERSONAL: Self = Self::between(Kind::Email, Kind::Ssn);
     pub const ALL: Self = Self::between(Kind::PrivateKey, Kind::Ssn);
 
     const fn between(first: Kind, last: Kind) -> Self {

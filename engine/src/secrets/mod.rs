@@ -23,7 +23,7 @@ use std::ops::Range;
 
 use cues::Cue;
 pub use kind::{Kind, Kinds};
-pub use names::kind_named;
+pub(crate) use names::kind_named;
 
 /// How many encodings, one inside another, are undone.
 const MAX_ENCODINGS: u8 = 2;
@@ -42,7 +42,7 @@ pub fn find(text: &str, wanted: Kinds) -> Vec<Secret> {
 
 /// As [`find`], for text whose reader must still see what it does: a match that could hold a
 /// command is left out, and the range of an encoded secret is only its own part of the run.
-pub fn find_inert(text: &str, wanted: Kinds) -> Vec<Secret> {
+pub(crate) fn find_inert(text: &str, wanted: Kinds) -> Vec<Secret> {
     Scan::new(text.as_bytes(), wanted, true).run()
 }
 

@@ -92,7 +92,7 @@ static LAST_LETTERS: [u32; 1024] = {
 };
 
 /// The kind of secret that a value of this name holds, if any.
-pub fn kind_named(name: &str) -> Option<Kind> {
+pub(crate) fn kind_named(name: &str) -> Option<Kind> {
     kind_of(name.as_bytes())
 }
 

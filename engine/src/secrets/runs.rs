@@ -2,7 +2,7 @@
 
 use wide::u8x16;
 
-use crate::detect::lanes::{between, is};
+use crate::lanes::{between, is};
 
 /// How many characters in a row must look like encoded ASCII.
 const PATTERN_LENGTH: usize = 12;

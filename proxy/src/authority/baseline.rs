@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::store::{self, Folder};
-use crate::{Home, gate::Identity, log::note};
+use crate::{Home, authority::Identity, log::note};
 
 pub(super) struct StoredBaseline {
     folder: Folder,

@@ -6,6 +6,7 @@ pub mod approvals;
 mod baseline;
 mod client_run;
 pub(crate) mod control;
+mod identity;
 pub mod kept_policies;
 mod ledger;
 pub mod pins;
@@ -35,13 +36,8 @@ use policy_file::{PolicyFile, Reload};
 pub use store::Error;
 pub(crate) use store::Stamp;
 
-use crate::{
-    Home,
-    gate::{Identity, Receivers},
-    journal::Journal,
-    log::note,
-    platform::ClientProcess,
-};
+pub(crate) use self::identity::Identity;
+use crate::{Home, attest::Receivers, journal::Journal, log::note, platform::ClientProcess};
 
 const VERDICT_CHECK: Duration = Duration::from_millis(50);
 

@@ -15,8 +15,9 @@ pub use tools::ListedTool;
 
 use crate::{
     Home,
-    authority::{Authority, control, policy_file::PolicyFile},
-    gate::{Gate, Identity, Receivers},
+    attest::Receivers,
+    authority::{Authority, Identity, control, policy_file::PolicyFile},
+    gate::Gate,
     journal::{self, Destination, Journal},
     limits::Limits,
     log::note,

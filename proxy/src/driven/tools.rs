@@ -9,7 +9,10 @@ use ferrule_engine::{
 use serde_json::{Value, json};
 
 use super::{Admitted, CallFailure, GatedRun, calls::Door};
-use crate::{log::note, mcp::method, servers::public_names};
+use crate::{
+    log::note,
+    mcp::{method, public_names},
+};
 
 pub struct ListedTool {
     /// As a model is to call it.

@@ -2,7 +2,6 @@
 
 mod actions;
 mod admit;
-mod attest;
 mod catalog;
 mod cleared;
 mod decide;
@@ -27,16 +26,20 @@ use std::sync::{
 
 pub(crate) use actions::{Actions, Trouble};
 pub(crate) use admit::{Admission, Arrival, Peers};
-pub(crate) use attest::Receivers;
 use catalog::Catalog;
 pub(crate) use cleared::{Cleared, Request};
 pub(crate) use deliver::{Delivery, Inbound, Topic};
 pub(crate) use model::ModelTicket;
-pub(crate) use record::{Identity, Outcome};
+pub(crate) use record::Outcome;
 pub use role::{current_role, in_role};
 pub(crate) use session::{OwnAnswer, Session};
 
-use crate::{authority::Authority, journal::Journal, limits::Limits};
+use crate::{
+    attest,
+    authority::{Authority, Identity},
+    journal::Journal,
+    limits::Limits,
+};
 
 /// What all clients of one server share.
 pub(crate) struct Gate {

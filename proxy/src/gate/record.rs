@@ -1,6 +1,6 @@
 //! What the gate writes to the journal.
 
-use std::sync::{Arc, OnceLock, atomic::Ordering};
+use std::sync::atomic::Ordering;
 
 use ferrule_api::{definitions::MAX_DEFINITION_BYTES, records::CallRecord};
 use ferrule_engine::{Call, Decision, Digest, Finding, Permit, Reason, SpanRole, Usage, redact};
@@ -9,36 +9,10 @@ use serde_json::value::RawValue;
 
 use super::{Gate, attest::Attestation, observe};
 use crate::{
-    authority::pins::Pin,
+    authority::{Identity, pins::Pin},
     log::note,
     mcp::{Fault, FaultKind},
 };
-
-#[derive(Clone, Serialize)]
-pub(crate) struct Identity {
-    /// Not known until control has been reached.
-    #[serde(serialize_with = "once_known")]
-    pub(crate) run: Arc<OnceLock<String>>,
-    pub(crate) agent: String,
-    pub(crate) server: String,
-}
-
-impl Identity {
-    pub(crate) fn run_id(&self) -> Option<&str> {
-        self.run.get().map(String::as_str)
-    }
-
-    pub(crate) fn at(&self, server: &str) -> Self {
-        Self { server: server.into(), ..self.clone() }
-    }
-}
-
-fn once_known<S: serde::Serializer>(
-    run: &OnceLock<String>,
-    serializer: S,
-) -> Result<S::Ok, S::Error> {
-    run.get().serialize(serializer)
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]

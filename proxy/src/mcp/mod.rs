@@ -4,6 +4,7 @@ mod fault;
 mod id;
 mod message;
 pub(crate) mod mirror;
+mod names;
 mod skim;
 #[cfg(test)]
 mod tests;
@@ -12,6 +13,7 @@ pub(crate) mod write;
 pub(crate) use fault::{Fault, FaultKind};
 pub(crate) use id::Id;
 pub(crate) use message::{Field, Frame, Message, Sender};
+pub(crate) use names::public_names;
 pub(crate) use skim::{Skim, Skimmer};
 
 /// Oldest first. All but the last have a handshake.

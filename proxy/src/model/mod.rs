@@ -15,6 +15,6 @@ mod turns;
 
 pub(crate) use api::{Api, Refusal};
 pub(crate) use exchange::{Answer, Asking};
-pub(crate) use providers::{KEY_VARIABLES, Models};
+pub(crate) use providers::Models;
 pub use reply::{Reply, ToolUse};
 pub use request::chat_limit_key;

@@ -8,9 +8,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
 
 use super::Refusal;
-use crate::{args, transport::upstream::Upstream};
+use crate::transport::upstream::{self, Upstream};
 
-pub(crate) const KEY_VARIABLES: [&str; 2] = ["ANTHROPIC_API_KEY", "OPENAI_API_KEY"];
 const REMEMBERED_RESPONSES: usize = 4096;
 
 pub(crate) struct Models {
@@ -113,9 +112,9 @@ impl Endpoint {
         let needs_version = if is_anthropic {
             !url.ends_with("/v1")
         } else {
-            args::upstream_url(&variable, &url)?.path() == "/"
+            upstream::url(&variable, &url)?.path() == "/"
         };
-        let url = args::upstream_url(&variable, &(url + if needs_version { "/v1" } else { "" }))?;
+        let url = upstream::url(&variable, &(url + if needs_version { "/v1" } else { "" }))?;
         let mut headers = HeaderMap::new();
         if let Some(key) = &self.key {
             let (name, value) = if is_anthropic {

@@ -12,6 +12,9 @@ use tokio::process::{ChildStdin, ChildStdout};
 
 use super::system::{self, Process};
 
+/// The providers' keys.
+const KEY_VARIABLES: [&str; 2] = ["ANTHROPIC_API_KEY", "OPENAI_API_KEY"];
+
 /// A server gets the whole environment but these.
 const OWN_SECRETS: [&str; 3] = ["FERRULE_API_KEY", "FERRULE_ADMIN_KEY", "FERRULE_CLIENT_TOKEN"];
 
@@ -72,7 +75,7 @@ impl ServerCommand {
         OWN_SECRETS.iter().for_each(|name| _ = command.env_remove(name));
         self.withheld.iter().for_each(|name| _ = command.env_remove(name));
         if serves_models || self.environment.is_some() {
-            crate::model::KEY_VARIABLES.iter().for_each(|name| _ = command.env_remove(name));
+            KEY_VARIABLES.iter().for_each(|name| _ = command.env_remove(name));
         }
         command
             .envs(self.environment.iter().flatten().cloned())

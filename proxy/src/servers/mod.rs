@@ -1,8 +1,6 @@
 //! Several servers, from a file: the list that MCP clients keep, or one with named entries.
 
 mod file;
-mod names;
-mod placeholders;
 mod probe;
 
 use std::{
@@ -14,15 +12,18 @@ use std::{
 use ferrule_engine::{OWN_SERVER, document::Document, text};
 use file::{Entry, File};
 use http::{HeaderMap, HeaderName};
-pub(crate) use names::public_names;
-pub(crate) use placeholders::fill;
 pub use probe::Probed;
 use serde_json::{Value, json};
 
 use crate::{
-    Home, args,
+    Home,
+    placeholders::{self, fill},
     platform::ServerCommand,
-    transport::{Target, oauth::Grant, upstream::Upstream},
+    transport::{
+        Target,
+        oauth::Grant,
+        upstream::{self, Upstream},
+    },
 };
 
 const MAX_SERVERS: usize = 128;
@@ -145,7 +146,7 @@ fn target(entry: &Entry, home: &Home, withheld: &[String]) -> Result<Target, Str
                 let name: HeaderName = name
                     .parse()
                     .map_err(|_| format!("`{}` is not a header's name", text::visible(name)))?;
-                args::secret_header(name, &fill(value)?)
+                upstream::secret_header(name, &fill(value)?)
             };
             let mut written = entry.headers.clone();
             written.extend(
@@ -164,7 +165,7 @@ fn target(entry: &Entry, home: &Home, withheld: &[String]) -> Result<Target, Str
             let ca_file = entry.ca_file.as_deref().map(fill).transpose()?.map(PathBuf::from);
             Ok(Target::Url(Arc::new(Upstream::of_server(
                 home,
-                args::upstream_url("`url`", &fill(url)?)?,
+                upstream::url("`url`", &fill(url)?)?,
                 ca_file.as_deref(),
                 headers,
                 oauth_client(&entry.oauth)?,

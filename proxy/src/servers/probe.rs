@@ -7,8 +7,8 @@ use ferrule_engine::json::{Json, Strictness};
 use super::Server;
 use crate::{
     Home,
-    authority::{Authority, policy_file::PolicyFile},
-    gate::{Gate, Identity},
+    authority::{Authority, Identity, policy_file::PolicyFile},
+    gate::Gate,
     journal::{self, Journal},
     limits::Limits,
     mcp::Fault,

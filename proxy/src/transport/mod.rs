@@ -6,18 +6,17 @@
 //! and a listener has one for each client. Only HTTP to HTTP has none: there the listener relays
 //! each exchange, with its status and headers.
 
-mod bridge;
+pub(crate) mod bridge;
 mod child;
 pub(crate) mod line;
 mod lines;
-pub(crate) mod listener;
 mod merge;
 pub(crate) mod oauth;
 mod pool;
-mod sse;
+pub(crate) mod sse;
 pub(crate) mod stdio;
 pub(crate) mod upstream;
-mod wire;
+pub(crate) mod wire;
 
 use bytes::Bytes;
 pub(crate) use wire::{Source, Target};

@@ -47,7 +47,7 @@ pub struct Grant {
 
 impl Grant {
     /// For client credentials.
-    pub fn of_client(
+    pub(crate) fn of_client(
         token_url: String,
         client_id: String,
         secret: String,

@@ -13,16 +13,16 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(crate) struct Event {
-    pub(super) name: Option<Bytes>,
-    pub(super) id: Option<Bytes>,
-    pub(super) retry: Option<Duration>,
+    pub(crate) name: Option<Bytes>,
+    pub(crate) id: Option<Bytes>,
+    pub(crate) retry: Option<Duration>,
     pub(crate) data: Option<Received>,
     /// The bytes that came, unless they hold something that readers could disagree on.
     raw: Option<Bytes>,
 }
 
 impl Event {
-    pub(super) fn is_message(&self) -> bool {
+    pub(crate) fn is_message(&self) -> bool {
         self.name.as_deref().is_none_or(|name| name == b"message" || name.is_empty())
     }
 
@@ -32,7 +32,7 @@ impl Event {
     }
 
     /// This event with other data, keeping what a client needs to resume.
-    pub(super) fn with_data(&self, data: Option<Bytes>) -> Bytes {
+    pub(crate) fn with_data(&self, data: Option<Bytes>) -> Bytes {
         let retry = self.retry.map(|retry| Bytes::from(retry.as_millis().to_string()));
         let fields = [
             ("event", self.name.clone()),
@@ -53,11 +53,11 @@ impl Event {
     }
 }
 
-pub(super) fn message(frame: Bytes) -> Bytes {
+pub(crate) fn message(frame: Bytes) -> Bytes {
     Event { name: Some(Bytes::from_static(b"message")), ..Event::default() }.with_data(Some(frame))
 }
 
-pub(super) struct Parser {
+pub(crate) struct Parser {
     limit: usize,
     /// From the start of the event being read.
     buffer: BytesMut,
@@ -73,7 +73,7 @@ pub(super) struct Parser {
 }
 
 impl Parser {
-    pub(super) fn new(limit: usize) -> Self {
+    pub(crate) fn new(limit: usize) -> Self {
         Self {
             limit,
             buffer: BytesMut::new(),
@@ -87,11 +87,11 @@ impl Parser {
         }
     }
 
-    pub(super) fn push(&mut self, bytes: &[u8]) {
+    pub(crate) fn push(&mut self, bytes: &[u8]) {
         self.buffer.extend_from_slice(bytes);
     }
 
-    pub(super) fn next(&mut self) -> Option<Event> {
+    pub(crate) fn next(&mut self) -> Option<Event> {
         if self.at_stream_start {
             if self.buffer.starts_with(BYTE_ORDER_MARK) {
                 self.buffer.advance(BYTE_ORDER_MARK.len());

@@ -86,7 +86,7 @@ impl Upstream {
     }
 
     /// A GET or DELETE. Neither has a body, so neither can carry a call.
-    pub(super) async fn bodiless(
+    pub(crate) async fn bodiless(
         &self,
         method: Method,
         headers: HeaderMap,
@@ -96,7 +96,7 @@ impl Upstream {
 
     /// The URL that `reference` names, if it is on the server's own origin. Credentials go with
     /// every request, so no other origin is ever contacted.
-    pub(super) fn same_origin(&self, reference: &[u8]) -> Option<Uri> {
+    pub(crate) fn same_origin(&self, reference: &[u8]) -> Option<Uri> {
         let base = url::Url::parse(&self.url.to_string()).ok()?;
         let target = base.join(str::from_utf8(reference).ok()?).ok()?;
         (target.origin() == base.origin()).then(|| target.as_str().parse().ok())?
@@ -156,7 +156,7 @@ impl Upstream {
     }
 }
 
-pub(super) fn add_post_headers(headers: &mut HeaderMap) {
+pub(crate) fn add_post_headers(headers: &mut HeaderMap) {
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(JSON));
     headers.insert(header::ACCEPT, HeaderValue::from_static("application/json, text/event-stream"));
 }
@@ -225,4 +225,27 @@ impl Events {
             self.parser.push(&next_chunk(&mut self.body).await.ok()??);
         }
     }
+}
+
+/// Not for a parser of arguments, whose errors would print a key that the URL holds.
+pub(crate) fn url(source: &str, text: &str) -> Result<http::Uri, String> {
+    let url = url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url =
+        url.ok_or_else(|| format!("{source} needs a URL that starts with http:// or https://"))?;
+    if !url.username().is_empty() || url.password().is_some() {
+        return Err(format!(
+            "{source} holds a user name or password; send those in a header, as with --header-env or --header-file"
+        ));
+    }
+    url.as_str().parse().map_err(|error| format!("{source} is not a usable URL: {error}"))
+}
+
+pub(crate) fn secret_header(
+    name: http::HeaderName,
+    value: &str,
+) -> Result<(http::HeaderName, http::HeaderValue), String> {
+    let mut value = http::HeaderValue::try_from(value.trim())
+        .map_err(|_| format!("the value for the {name} header must be one line of text"))?;
+    value.set_sensitive(true);
+    Ok((name, value))
 }

@@ -23,9 +23,9 @@ use crate::{
 };
 
 /// How often deadlines and idle sessions are looked at.
-pub(super) const TICK: Duration = Duration::from_millis(250);
+pub(crate) const TICK: Duration = Duration::from_millis(250);
 /// Frames queued in either direction. Past this a slow reader slows its sender.
-pub(super) const QUEUE: usize = 4;
+pub(crate) const QUEUE: usize = 4;
 
 #[derive(Clone)]
 pub(crate) enum Target {
@@ -43,14 +43,14 @@ pub(crate) struct Source {
     pub(crate) target: Result<Target, String>,
 }
 
-pub(super) enum Outbound {
+pub(crate) enum Outbound {
     Frame(Delivery),
     /// The server process ended by itself, with this exit code.
     Exited(u8),
 }
 
-pub(super) struct Wire {
-    pub(super) inlet: Inlet,
+pub(crate) struct Wire {
+    pub(crate) inlet: Inlet,
     link: Link,
 }
 
@@ -62,7 +62,7 @@ enum Link {
 
 impl Wire {
     /// The server is started or contacted when the first frame is sent.
-    pub(super) fn open(gate: Arc<Gate>, target: &Target) -> (Arc<Self>, mpsc::Receiver<Outbound>) {
+    pub(crate) fn open(gate: Arc<Gate>, target: &Target) -> (Arc<Self>, mpsc::Receiver<Outbound>) {
         let (out, outbound) = mpsc::channel(QUEUE);
         let inlet = Inlet { session: Session::new(gate), out };
         let link = match target {
@@ -80,19 +80,19 @@ impl Wire {
         (wire, outbound)
     }
 
-    pub(super) fn session(&self) -> &Session {
+    pub(crate) fn session(&self) -> &Session {
         &self.inlet.session
     }
 
     /// Starts the server process now, if there is one.
-    pub(super) async fn start(&self) -> Result<(), Fault> {
+    pub(crate) async fn start(&self) -> Result<(), Fault> {
         match &self.link {
             Link::Child(child) => child.input().await.map(drop),
             Link::Bridge(_) | Link::Merge(_) => Ok(()),
         }
     }
 
-    pub(super) async fn send(&self, cleared: Cleared) {
+    pub(crate) async fn send(&self, cleared: Cleared) {
         match &self.link {
             Link::Child(child) => child.send(cleared).await,
             Link::Bridge(bridge) => bridge.send(cleared).await,
@@ -101,7 +101,7 @@ impl Wire {
     }
 
     /// Lets the server process go until the next frame needs it.
-    pub(super) fn rest(&self) {
+    pub(crate) fn rest(&self) {
         match &self.link {
             Link::Child(child) => child.rest(),
             Link::Merge(merge) => merge.rest(),
@@ -111,7 +111,7 @@ impl Wire {
 
     /// Ends the server process or the upstream session, once open requests have had `grace` to
     /// finish. A later frame would start it afresh and greet it as the client did.
-    pub(super) async fn stop(&self, grace: Duration) -> Option<u8> {
+    pub(crate) async fn stop(&self, grace: Duration) -> Option<u8> {
         self.inlet
             .fail(&self.session().undecided(), &Fault::unreachable("the session has ended"))
             .await;
@@ -170,32 +170,32 @@ async fn attend(wire: Weak<Wire>, session: Arc<Session>) {
 
 /// Where a link puts what the server says, and what it failed to say.
 #[derive(Clone)]
-pub(super) struct Inlet {
-    pub(super) session: Arc<Session>,
+pub(crate) struct Inlet {
+    pub(crate) session: Arc<Session>,
     out: mpsc::Sender<Outbound>,
 }
 
 impl Inlet {
-    pub(super) async fn receive(&self, received: Received) {
+    pub(crate) async fn receive(&self, received: Received) {
         if let Some(delivery) = through_gate(&self.session, received) {
             self.pass(Outbound::Frame(delivery)).await;
         }
     }
 
-    pub(super) async fn fail(&self, requests: &[Request], fault: &Fault) {
+    pub(crate) async fn fail(&self, requests: &[Request], fault: &Fault) {
         for delivery in self.session.fail(requests, fault) {
             self.pass(Outbound::Frame(delivery)).await;
         }
     }
 
-    pub(super) async fn pass(&self, outbound: Outbound) {
+    pub(crate) async fn pass(&self, outbound: Outbound) {
         // Without a client there is nowhere for it to go.
         let _ = self.out.send(outbound).await;
     }
 }
 
 /// Whatever a server sends that is no message is a log line, and goes where those belong.
-pub(super) fn through_gate(session: &Session, received: Received) -> Option<Delivery> {
+pub(crate) fn through_gate(session: &Session, received: Received) -> Option<Delivery> {
     let inbound = match &received {
         Received::Frame(frame) => session.deliver(frame.clone()),
         Received::Oversize(skim) => session.deliver_oversize(skim),

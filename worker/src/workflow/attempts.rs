@@ -13,7 +13,7 @@ use serde_json::Value;
 use super::Inputs;
 use crate::{
     driver::{Driver, as_retry_if, ask_control, backoff},
-    record::shown,
+    step_result::shown,
     stop::{Failure, FailureKind, Stop},
 };
 

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Host, top_level};
-use crate::detect::lanes::{self, is};
+use crate::lanes::{self, is};
 
 const LONGEST_NAME: usize = 253;
 

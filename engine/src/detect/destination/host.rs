@@ -112,7 +112,7 @@ impl Host {
     }
 
     /// Whether this is `domain` or a subdomain of it. An address is within itself alone.
-    pub fn is_within(&self, domain: &str) -> bool {
+    pub(crate) fn is_within(&self, domain: &str) -> bool {
         let domain = domain.strip_suffix('.').unwrap_or(domain);
         match self {
             Self::Domain(name) if domain.is_ascii() => {

@@ -9,5 +9,6 @@ mod text;
 mod top_level;
 
 pub use host::Host;
-pub use target::{is_local_file, of};
-pub use text::in_text;
+pub(crate) use target::is_local_file;
+pub use target::of;
+pub(crate) use text::in_text;

@@ -40,7 +40,7 @@ pub fn of(target: &str) -> Vec<Host> {
 }
 
 /// Whether `target` is a `file:` URL. One that names another machine has a host as well.
-pub fn is_local_file(target: &str) -> bool {
+pub(crate) fn is_local_file(target: &str) -> bool {
     split_scheme(&cleaned(target)).0.is_some_and(|scheme| scheme.eq_ignore_ascii_case("file"))
 }
 

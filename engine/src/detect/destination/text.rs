@@ -8,7 +8,7 @@ use super::{
     of,
     target::{is_scheme_byte, is_web},
 };
-use crate::detect::lanes::{self, is};
+use crate::lanes::{self, is};
 
 const LONGEST_SCHEME: usize = 32;
 /// How many layers of percent-encoding or JSON escapes are undone.
@@ -16,7 +16,7 @@ const MAX_ENCODINGS: u8 = 3;
 
 /// Visits the host of every URL in `text`, repeats included. With `bare`, also the hosts that
 /// have no scheme: before a path, after `www.`, or as the whole text.
-pub fn in_text(text: &str, bare: bool, mut visit: impl FnMut(Host)) {
+pub(crate) fn in_text(text: &str, bare: bool, mut visit: impl FnMut(Host)) {
     urls(text, MAX_ENCODINGS, &mut visit);
     if bare {
         bare_hosts(text, &mut visit);

@@ -6,7 +6,7 @@ use wide::u8x16;
 
 use super::{Best, Hit, Place, phrase::REACH};
 use crate::{
-    detect::lanes::{self, between, is},
+    lanes::{self, between, is},
     text::is_hidden,
 };
 

@@ -8,7 +8,7 @@ mod walk;
 mod word;
 
 pub(super) use command::{Command, Language, Script, base_name};
-pub use network::network_targets;
+pub(crate) use network::network_targets;
 pub(super) use options::{has_flag, operands, option_value};
 pub(super) use walk::{Event, walk};
 pub(super) use word::{Origin, Role, Word};

@@ -38,7 +38,7 @@ const FETCHERS: [&str; 16] = [
 ];
 
 /// The URLs and hosts, as written. `user@host:path` is given as its host.
-pub fn network_targets(command: &str) -> Vec<String> {
+pub(crate) fn network_targets(command: &str) -> Vec<String> {
     let mut targets = Vec::new();
     let mut add = |target: &str| {
         if !target.is_empty() {

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Method, Millis, Policy, Usage,
-    airlock::BLOCKS_FROM,
+    decision::BLOCKS_FROM,
     detect::{destination::Host, own_files::Guard},
     document::Document,
     redact, text,

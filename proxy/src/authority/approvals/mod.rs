@@ -22,7 +22,7 @@ pub struct Inbox(Folder);
 
 /// A call that needs approval.
 pub(crate) struct Petition<'a> {
-    pub(crate) identity: &'a crate::gate::Identity,
+    pub(crate) identity: &'a crate::authority::Identity,
     pub(crate) call: &'a Call<'a>,
     pub(crate) decision: &'a Decision,
     pub(crate) lasts: Duration,

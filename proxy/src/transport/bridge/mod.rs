@@ -8,7 +8,7 @@ mod streams;
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use http::{HeaderMap, HeaderValue, Method, Uri};
-pub(super) use old_transport::{is_offered as offers_old_transport, may_be_old_transport};
+pub(crate) use old_transport::{is_offered as offers_old_transport, may_be_old_transport};
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, task::AbortHandle, time::timeout};
 

@@ -17,14 +17,14 @@ use crate::{
 const ENDPOINT_WAIT: Duration = Duration::from_secs(5);
 
 /// Whether this answer to `initialize` is reason to look for the old transport.
-pub(in crate::transport) fn may_be_old_transport(status: StatusCode) -> bool {
+pub(crate) fn may_be_old_transport(status: StatusCode) -> bool {
     matches!(
         status,
         StatusCode::BAD_REQUEST | StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED
     )
 }
 
-pub(in crate::transport) async fn is_offered(upstream: &Upstream, limit: usize) -> bool {
+pub(crate) async fn is_offered(upstream: &Upstream, limit: usize) -> bool {
     connect(upstream, limit).await.is_some()
 }
 

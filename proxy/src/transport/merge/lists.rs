@@ -12,10 +12,7 @@ use futures_util::future::join_all;
 use tokio::time::timeout;
 
 use super::{Member, Merge};
-use crate::{
-    mcp::{Fault, method},
-    servers::public_names,
-};
+use crate::mcp::{Fault, method, public_names};
 
 /// A member that takes longer is left out, and the client is told when it has answered.
 const LIST_WAIT: Duration = Duration::from_secs(10);

@@ -38,7 +38,7 @@ fn value(placeholder: &str) -> Result<String, String> {
     }
 }
 
-pub(super) fn variables(text: &str) -> impl Iterator<Item = String> {
+pub(crate) fn variables(text: &str) -> impl Iterator<Item = String> {
     let insides = text
         .split("${")
         .skip(1)

@@ -22,16 +22,16 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use respond::Body;
 use tokio::{net::TcpListener, sync::Semaphore};
 
-use super::{
-    Received, Target,
-    upstream::{JSON, has_type, read_body},
-    wire::TICK,
-};
 use crate::{
     gate::{Actions, Gate},
     log::note,
     mcp::{Fault, Id},
     model::Models,
+    transport::{
+        Received, Target,
+        upstream::{JSON, has_type, read_body},
+        wire::TICK,
+    },
 };
 
 const MAX_CONNECTIONS: usize = 1024;

@@ -7,7 +7,6 @@ use serde::{Serialize, Serializer};
 use crate::{
     Reason,
     decision::{Level, Verdict},
-    policy::Mode,
     redact, text,
 };
 
@@ -95,14 +94,8 @@ impl Serialize for FindingType {
     }
 }
 
-impl Action {
-    pub(super) fn under(mode: Mode, score: u8) -> Self {
-        if mode == Mode::Enforce && score >= BLOCKS_FROM { Self::Blocked } else { Self::Logged }
-    }
-}
-
 impl Finding {
-    pub(super) fn new(
+    pub(crate) fn new(
         kind: FindingType,
         pattern: &'static str,
         risk_score: u8,
@@ -130,15 +123,15 @@ impl Finding {
     }
 
     /// The worst sorts first.
-    pub(super) fn rank(&self) -> (Action, Reverse<u8>) {
+    pub(crate) fn rank(&self) -> (Action, Reverse<u8>) {
         Self::rank_of(self.action, self.risk_score)
     }
 
-    pub(super) fn rank_of(action: Action, score: u8) -> (Action, Reverse<u8>) {
+    pub(crate) fn rank_of(action: Action, score: u8) -> (Action, Reverse<u8>) {
         (action, Reverse(score))
     }
 
-    pub(super) fn verdict(&self) -> Option<Verdict> {
+    pub(crate) fn verdict(&self) -> Option<Verdict> {
         let reason = match self.action {
             Action::Blocked => Reason::Airlock,
             Action::Held => Reason::ApprovalRequired,

@@ -10,8 +10,8 @@ use http::{HeaderMap, header};
 use parking_lot::Mutex;
 
 use crate::{
-    app::App,
-    auth::Caller,
+    bus::Bus,
+    caller::Caller,
     error::{Error, Result},
 };
 
@@ -32,7 +32,7 @@ impl RateLimiter {
     }
     pub(crate) async fn admit(
         &self,
-        app: &App,
+        bus: &Bus,
         caller: &Caller,
         headers: &mut HeaderMap,
     ) -> Result<()> {
@@ -49,7 +49,7 @@ impl RateLimiter {
         // Counted here as well, so that emptying or losing Redis lifts no limit on this replica.
         let count = self
             .count_here(&key, minute)
-            .max(self.count_shared(app, &key, second).await.unwrap_or(0));
+            .max(self.count_shared(bus, &key, second).await.unwrap_or(0));
         headers.insert("x-ratelimit-limit", limit.into());
         headers.insert("x-ratelimit-remaining", limit.saturating_sub(count).into());
         headers.insert("x-ratelimit-reset", (second + wait).into());
@@ -70,9 +70,9 @@ impl RateLimiter {
         *counts.entry(key.into()).and_modify(|count| *count += 1).or_insert(1)
     }
 
-    async fn count_shared(&self, app: &App, key: &str, second: u64) -> Option<u64> {
+    async fn count_shared(&self, bus: &Bus, key: &str, second: u64) -> Option<u64> {
         let mut redis =
-            app.bus.redis.clone().filter(|_| second >= self.redis_rests_until.load(Relaxed))?;
+            bus.redis.clone().filter(|_| second >= self.redis_rests_until.load(Relaxed))?;
         let mut commands = redis::pipe();
         commands.incr(key, 1).expire(key, 120).ignore();
         let counted = commands.query_async(&mut redis).await.map(|(count,)| count);

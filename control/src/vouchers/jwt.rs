@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ferrule_api::http::read_whole;
+use ferrule_api::http::{Http, read_whole};
 use jsonwebtoken::{
     Algorithm, DecodingKey, Validation,
     jwk::{Jwk, JwkSet},
@@ -13,7 +13,6 @@ use serde_json::{Map, Value};
 use tokio::{sync::Mutex, time::Instant};
 
 use crate::{
-    app::App,
     error::{Error, Result},
     logs,
 };
@@ -43,7 +42,7 @@ pub(super) fn refused(why: impl std::fmt::Display) -> Error {
 impl KeySet {
     pub(super) async fn verify(
         &self,
-        app: &App,
+        client: &Http,
         token: &str,
         expected: Expected<'_>,
     ) -> Result<Claims> {
@@ -53,7 +52,7 @@ impl KeySet {
             return Err(refused("it is not signed with a public-key algorithm"));
         }
         let key = self
-            .key(app, expected.jwks_uri, header.kid.as_deref())
+            .key(client, expected.jwks_uri, header.kid.as_deref())
             .await
             .ok_or_else(|| refused("its key is not in the JWKS"))?;
         let mut validation = Validation::new(header.alg);
@@ -64,7 +63,7 @@ impl KeySet {
         Ok(jsonwebtoken::decode(token, &key, &validation).map_err(refused)?.claims)
     }
 
-    async fn key(&self, app: &App, uri: &str, id: Option<&str>) -> Option<DecodingKey> {
+    async fn key(&self, client: &Http, uri: &str, id: Option<&str>) -> Option<DecodingKey> {
         let (keys, fetched) = &mut *self.0.lock().await;
         let find = |keys: &[Jwk]| {
             keys.iter()
@@ -74,7 +73,7 @@ impl KeySet {
         let due_after = if find(keys).is_some() { KEPT_FOR } else { FETCH_AT_MOST_EVERY };
         if fetched.is_none_or(|at| at.elapsed() > due_after) {
             *fetched = Some(Instant::now());
-            match fetch::<JwkSet>(app, http::Request::get(uri), String::new()).await {
+            match fetch::<JwkSet>(client, http::Request::get(uri), String::new()).await {
                 Ok(set) => *keys = set.keys,
                 Err(why) => logs::error(&format!("cannot fetch the JWKS: {why}")),
             }
@@ -85,7 +84,7 @@ impl KeySet {
 
 /// Asks an identity provider.
 pub(super) async fn fetch<T: DeserializeOwned>(
-    app: &App,
+    client: &Http,
     request: http::request::Builder,
     body: String,
 ) -> std::result::Result<T, String> {
@@ -93,7 +92,7 @@ pub(super) async fn fetch<T: DeserializeOwned>(
         .header(http::header::ACCEPT, "application/json")
         .body(Bytes::from(body))
         .map_err(|error| error.to_string())?;
-    let (head, body) = app.http.open(request, FETCH_WAIT).await?.into_parts();
+    let (head, body) = client.open(request, FETCH_WAIT).await?.into_parts();
     let body = read_whole(body, MAX_ANSWER_BYTES, FETCH_WAIT).await?;
     match head.status.is_success() {
         true => serde_json::from_slice(&body).map_err(|error| error.to_string()),

@@ -2,9 +2,8 @@
 
 use std::borrow::Cow;
 
-use super::past::Recorded;
 use crate::{
-    Call, Usage,
+    Call, Digest, Usage,
     json::{Json, Kind},
 };
 
@@ -27,16 +26,21 @@ pub(crate) struct Found<'a> {
 }
 
 impl<'a> Recalled<'a> {
-    pub(super) fn of(call: &Call<'a>, recorded: &Recorded<'a>) -> Self {
+    pub(crate) fn of(
+        call: &Call<'a>,
+        request_hash: Option<Digest>,
+        findings: Json<'a>,
+        charged: Json<'a>,
+    ) -> Self {
         // An agent can write a marker itself, and then the hash shows that nothing is missing.
         let hides_context = has_marker(call.framing.context.text());
         let is_partial = (hides_context || has_marker(call.arguments.text()))
-            && recorded.request_hash() != Some(call.digest());
+            && request_hash != Some(call.digest());
         Self {
             partial_arguments: is_partial.then_some(call.arguments),
             hides_context: hides_context && is_partial,
-            findings: recorded.findings,
-            charged: recorded.charged,
+            findings,
+            charged,
         }
     }
 
@@ -76,7 +80,7 @@ impl<'a> Recalled<'a> {
     }
 }
 
-pub(super) fn found_in(findings: Json<'_>) -> impl Iterator<Item = Found<'_>> {
+pub(crate) fn found_in(findings: Json<'_>) -> impl Iterator<Item = Found<'_>> {
     findings.items().filter_map(|found| {
         let text = |key: &str| found.get(key)?.as_str();
         Some(Found {
@@ -88,6 +92,6 @@ pub(super) fn found_in(findings: Json<'_>) -> impl Iterator<Item = Found<'_>> {
     })
 }
 
-pub(super) fn has_marker(text: &str) -> bool {
+pub(crate) fn has_marker(text: &str) -> bool {
     text.contains(CUT) || text.contains(REDACTED)
 }

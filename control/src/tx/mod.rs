@@ -1,13 +1,19 @@
 //! A change to one tenant, with its audit records.
 
+mod event;
+
 use std::pin::Pin;
 
+pub(crate) use event::{Actor, Event, record};
 use ferrule_engine::chain::Link;
 use jiff::Timestamp;
-use sqlx::{Any, AnyConnection, Transaction};
+use sqlx::{Any, Transaction};
 
-use super::{Sql, sql};
-use crate::{app::App, audit::Event, error::Result};
+use crate::{
+    app::App,
+    error::Result,
+    store::{On, Sql, sql},
+};
 
 /// Rows go in by these sizes only, so that there are few statements to prepare.
 const INSERT_SIZES: [usize; 3] = [128, 8, 1];
@@ -64,10 +70,6 @@ impl Tx {
         .await?;
         tx.now = Timestamp::from_millisecond(Timestamp::now().as_millisecond()).unwrap_or_default();
         Ok(tx)
-    }
-
-    pub(super) fn connection(&mut self) -> &mut AnyConnection {
-        &mut self.inner
     }
 
     pub(crate) fn audit(&mut self, event: &Event<'_>) -> Result<()> {
@@ -139,5 +141,11 @@ impl Tx {
         self.app.bus.announce(self.changed);
         self.afterwards.into_iter().for_each(|work| drop(tokio::spawn(work)));
         Ok(())
+    }
+}
+
+impl<'a> From<&'a mut Tx> for On<'a> {
+    fn from(tx: &'a mut Tx) -> Self {
+        Self::Connection(&mut tx.inner)
     }
 }

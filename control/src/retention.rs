@@ -9,25 +9,36 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Actor, first_seq_from, record};
 use crate::{
     app::App,
+    audit::first_seq_from,
+    caller::ADMINS,
     error::{Error, Result},
     jobs, logs,
-    store::{Stored, Tx, sql},
-    tenants::Keys,
-    web::{Body, Ctx, Json},
+    signing::Keys,
+    store::{Stored, sql},
+    tx::{Actor, Tx, record},
+    web::{Body, Ctx, Json, Routes},
 };
 
 /// Deleting more at once would keep other writers waiting.
 const ROWS_AT_ONCE: u64 = 5000;
 
-pub(super) async fn prune(ctx: Ctx, Body(prune): Body<Prune>) -> Result<Json<Value>> {
+pub(crate) fn routes(routes: &mut Routes) {
+    routes.add(
+        "POST /v1/audit/prune",
+        ADMINS,
+        "Remove old entries behind a signed boundary",
+        prune,
+    );
+}
+
+async fn prune(ctx: Ctx, Body(prune): Body<Prune>) -> Result<Json<Value>> {
     let through = prune_before(&ctx.app, ctx.tenant_id(), Actor::of(&ctx), prune.before).await?;
     Ok(Json(json!({"pruned_through": through})))
 }
 
-pub(crate) async fn apply_retention(app: App) {
+pub(crate) async fn apply(app: App) {
     #[derive(Deserialize)]
     struct Tenant {
         id: String,

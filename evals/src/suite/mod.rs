@@ -1,5 +1,7 @@
 //! A suite and its datasets, as people write them.
 
+mod scorer;
+
 use std::{
     collections::HashSet,
     num::{NonZeroU32, NonZeroU64},
@@ -11,10 +13,11 @@ use ferrule_engine::{
     document::{Document, List, plain_json},
     text,
 };
+pub(crate) use scorer::{Kind, Scorer};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value};
 
-use crate::{Result, scorers::Scorer};
+use crate::Result;
 
 /// Once it is read, its paths are absolute.
 #[derive(Default, Deserialize)]

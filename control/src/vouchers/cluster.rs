@@ -19,14 +19,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::{Caller, hash_of};
 use crate::{
-    app::App,
-    args::ClusterArgs,
+    caller::{AUDIENCE, Caller, FIRST_SLUG, hash_of},
     error::{Error, Result},
-    inject::AUDIENCE,
-    store::sql,
-    tenants::FIRST_SLUG,
+    store::{Db, sql},
+    vouchers::ClusterArgs,
 };
 
 /// So also how long the token of a deleted pod still works.
@@ -66,7 +63,7 @@ impl Cluster {
         }))
     }
 
-    pub(super) async fn identify(&self, app: &App, token: &str, acts_as: &str) -> Result<Caller> {
+    pub(crate) async fn identify(&self, db: &Db, token: &str, acts_as: &str) -> Result<Caller> {
         let (namespace, name) = service_account_in(token)
             .ok_or_else(|| Error::unauthorized("this is not a service account's token"))?;
         let (tenant, agent) = acts_as.split_once('/').unwrap_or((FIRST_SLUG, acts_as));
@@ -79,7 +76,7 @@ impl Cluster {
             t.root_flag AS is_root_flag, t.quotas_json, v.spec_json FROM tenants t JOIN entries e ON e.tenant_id = t.id
             JOIN versions v ON v.id = e.version_id WHERE t.slug = ? AND e.kind = ? AND e.name = ?",
             user, tenant, Agents::NAME, agent,
-        ).optional(&app.db).await?;
+        ).optional(db).await?;
         let is_listed = |it: &Candidate| {
             AgentSettings::deserialize(&it.spec)
                 .is_ok_and(|settings| settings.admits(&namespace, &name))

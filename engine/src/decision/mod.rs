@@ -1,49 +1,16 @@
 //! What the engine answers.
 
+mod finding;
+
 use std::sync::Arc;
+
+pub use finding::Finding;
+pub(crate) use finding::{Action, BLOCKS_FROM, FindingType};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, Finding};
-
-/// The requests that a policy can govern.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-pub enum Method {
-    #[serde(rename = "tools/call")]
-    CallTool,
-    #[serde(rename = "resources/read")]
-    ReadResource,
-    #[serde(rename = "prompts/get")]
-    GetPrompt,
-    #[serde(rename = "sampling/createMessage", alias = "sampling")]
-    Sample,
-    #[serde(rename = "elicitation/create", alias = "elicitation")]
-    Elicit,
-}
-
-impl Method {
-    pub const ALL: [Self; 5] =
-        [Self::CallTool, Self::ReadResource, Self::GetPrompt, Self::Sample, Self::Elicit];
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|method| method.name() == name)
-    }
-
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::CallTool => "tools/call",
-            Self::ReadResource => "resources/read",
-            Self::GetPrompt => "prompts/get",
-            Self::Sample => "sampling/createMessage",
-            Self::Elicit => "elicitation/create",
-        }
-    }
-
-    pub fn is_from_server(self) -> bool {
-        matches!(self, Self::Sample | Self::Elicit)
-    }
-}
+use crate::Digest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -7,10 +7,10 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
+use super::Tx;
 use crate::{
     error::{Error, Result},
-    store::{Sql, Tx, sql},
-    web::Ctx,
+    store::{Sql, sql},
 };
 
 #[derive(Clone, Copy)]
@@ -19,12 +19,8 @@ pub(crate) struct Actor<'a> {
     pub(crate) id: &'a str,
 }
 
-impl<'a> Actor<'a> {
+impl Actor<'_> {
     pub(crate) const SYSTEM: Self = Self { kind: "system", id: "control" };
-
-    pub(crate) fn of(ctx: &'a Ctx) -> Self {
-        Self { kind: &ctx.caller.kind, id: &ctx.caller.id }
-    }
 }
 
 pub(crate) struct Event<'a> {

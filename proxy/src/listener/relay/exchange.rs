@@ -13,11 +13,10 @@ use super::{
 };
 use crate::{
     gate::{Admission, Arrival, Cleared, Inbound, Outcome, Peers, Request, Session},
+    listener::respond::{self, Aside, Responder},
     mcp::{Fault, Id, mirror, write},
     transport::{
-        Received, bridge,
-        listener::respond::{self, Aside, Responder},
-        sse,
+        Received, bridge, sse,
         upstream::{self, EVENT_STREAM, Events, Upstream, has_type, read_body},
         wire::through_gate,
     },

@@ -20,7 +20,7 @@ pub(crate) fn between(bytes: u8x16, low: u8, high: u8) -> u8x16 {
 /// Visits, in order, each offset where `test` holds for the bytes that start there. Past its end
 /// the text reads as spaces.
 #[inline(always)]
-pub(super) fn for_each(
+pub(crate) fn for_each(
     text: &[u8],
     test: impl Fn([u8x16; SEEN]) -> u8x16,
     mut visit: impl FnMut(usize),

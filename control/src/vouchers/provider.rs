@@ -6,27 +6,26 @@ use base64::{
     Engine,
     prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD},
 };
-use ferrule_api::{Client, access::Role};
+use ferrule_api::{Client, access::Role, http::Http};
 use ferrule_engine::Digest;
 use http::{Request, header};
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::sync::Mutex;
 
-use super::{
-    Caller, READERS,
-    jwt::{Claims, Expected, KeySet, fetch, refused},
-};
+use super::jwt::{Claims, Expected, KeySet, fetch, refused};
 use crate::{
-    app::App,
-    args::OauthArgs,
+    caller::{Caller, READERS},
     error::{Error, Result},
-    store::{Word, sql},
+    store::{Db, Word, sql},
+    vouchers::OauthArgs,
 };
 
 const METADATA_KEPT_FOR: Duration = Duration::from_secs(600);
 
 pub(crate) struct Provider {
+    db: Db,
+    http: Http,
     args: OauthArgs,
     issuer: String,
     api_keys: KeySet,
@@ -64,7 +63,7 @@ impl Attempt<'_> {
 }
 
 impl Provider {
-    pub(crate) fn new(args: OauthArgs) -> std::result::Result<Option<Self>, String> {
+    pub(crate) fn new(args: OauthArgs, db: &Db) -> std::result::Result<Option<Self>, String> {
         let signs_in = args.oauth2_client_id.is_some();
         if !args.oauth2_enabled.unwrap_or(args.oauth2_jwks_uri.is_some() || signs_in) {
             return Ok(None);
@@ -75,14 +74,22 @@ impl Provider {
             "accepting JWTs takes OAUTH2_JWKS_URI, OAUTH2_ISSUER and OAUTH2_AUDIENCE; signing in takes OAUTH2_ISSUER and OAUTH2_CLIENT_ID",
         )?;
         let (api_keys, sign_in_keys, metadata) = Default::default();
-        Ok(Some(Self { args, issuer, api_keys, sign_in_keys, metadata }))
+        Ok(Some(Self {
+            db: db.clone(),
+            http: Http::new(true)?,
+            args,
+            issuer,
+            api_keys,
+            sign_in_keys,
+            metadata,
+        }))
     }
 
     pub(crate) fn signs_in(&self) -> bool {
         self.args.oauth2_client_id.is_some()
     }
 
-    pub(super) async fn identify(&self, app: &App, token: &str) -> Result<Caller> {
+    pub(crate) async fn identify(&self, token: &str) -> Result<Caller> {
         let (Some(jwks_uri), Some(audience)) =
             (&self.args.oauth2_jwks_uri, &self.args.oauth2_audience)
         else {
@@ -90,17 +97,13 @@ impl Provider {
         };
         let claims = self
             .api_keys
-            .verify(app, token, Expected { jwks_uri, issuer: &self.issuer, audience })
+            .verify(&self.http, token, Expected { jwks_uri, issuer: &self.issuer, audience })
             .await?;
-        self.person(app, &claims, None).await
+        self.person(&claims, None).await
     }
 
-    pub(crate) async fn authorization_url(
-        &self,
-        app: &App,
-        attempt: &Attempt<'_>,
-    ) -> Result<String> {
-        let endpoint = self.metadata(app).await?.authorization_endpoint;
+    pub(crate) async fn authorization_url(&self, attempt: &Attempt<'_>) -> Result<String> {
+        let endpoint = self.metadata().await?.authorization_endpoint;
         let challenge =
             ring::digest::digest(&ring::digest::SHA256, attempt.derive("verifier").as_bytes());
         let query = serde_urlencoded::to_string([
@@ -122,7 +125,6 @@ impl Provider {
 
     pub(crate) async fn finish(
         &self,
-        app: &App,
         attempt: &Attempt<'_>,
         state: &str,
         code: &str,
@@ -130,9 +132,9 @@ impl Provider {
         if state != attempt.derive("state") {
             return Err(Error::unauthorized("this sign-in was not begun in this browser"));
         }
-        let metadata = self.metadata(app).await?;
+        let metadata = self.metadata().await?;
         let tokens = self
-            .redeem(app, &metadata, attempt, code)
+            .redeem(&metadata, attempt, code)
             .await
             .map_err(|why| Error::unauthorized(format!("the provider gave no token: {why}")))?;
         let expected = Expected {
@@ -140,7 +142,7 @@ impl Provider {
             issuer: &self.issuer,
             audience: self.client_id(),
         };
-        let mut claims = self.sign_in_keys.verify(app, &tokens.id_token, expected).await?;
+        let mut claims = self.sign_in_keys.verify(&self.http, &tokens.id_token, expected).await?;
         // A token for several audiences has to say that it was issued to this one.
         let party =
             claims.get("azp").or(claims.get("aud").filter(|audiences| audiences.get(1).is_some()));
@@ -153,7 +155,7 @@ impl Provider {
         if let Some(endpoint) = &metadata.userinfo_endpoint {
             let request = Request::get(endpoint)
                 .header(header::AUTHORIZATION, format!("Bearer {}", tokens.access_token));
-            let more = fetch::<Claims>(app, request, String::new())
+            let more = fetch::<Claims>(&self.http, request, String::new())
                 .await
                 .ok()
                 .filter(|more| more.get("sub") == claims.get("sub"));
@@ -162,18 +164,13 @@ impl Provider {
                 .for_each(|(name, value)| _ = claims.entry(name).or_insert(value));
         }
         let tenants =
-            sql!("SELECT id AS value FROM tenants LIMIT 2").values::<String>(&app.db).await?;
-        self.person(
-            app,
-            &claims,
-            tenants.first().filter(|_| tenants.len() == 1).map(String::as_str),
-        )
-        .await
+            sql!("SELECT id AS value FROM tenants LIMIT 2").values::<String>(&self.db).await?;
+        self.person(&claims, tenants.first().filter(|_| tenants.len() == 1).map(String::as_str))
+            .await
     }
 
     async fn redeem(
         &self,
-        app: &App,
         metadata: &Metadata,
         attempt: &Attempt<'_>,
         code: &str,
@@ -205,11 +202,15 @@ impl Provider {
                     .chain(secret.map(|secret| ("client_secret", secret))),
             ),
         }
-        fetch(app, request, serde_urlencoded::to_string(fields).map_err(|error| error.to_string())?)
-            .await
+        fetch(
+            &self.http,
+            request,
+            serde_urlencoded::to_string(fields).map_err(|error| error.to_string())?,
+        )
+        .await
     }
 
-    async fn metadata(&self, app: &App) -> Result<Metadata> {
+    async fn metadata(&self) -> Result<Metadata> {
         let mut known = self.metadata.lock().await;
         if let Some((_, metadata)) =
             known.as_ref().filter(|(at, _)| at.elapsed() < METADATA_KEPT_FOR)
@@ -217,7 +218,7 @@ impl Provider {
             return Ok(metadata.clone());
         }
         let url = format!("{}/.well-known/openid-configuration", self.issuer.trim_end_matches('/'));
-        let metadata: Metadata = fetch(app, Request::get(&url), String::new())
+        let metadata: Metadata = fetch(&self.http, Request::get(&url), String::new())
             .await
             .map_err(|why| Error::unavailable(format!("cannot read {url}: {why}")))?;
         if metadata.issuer != self.issuer {
@@ -237,12 +238,7 @@ impl Provider {
         self.args.oauth2_redirect_uri.as_deref().unwrap_or(attempt.callback)
     }
 
-    async fn person(
-        &self,
-        app: &App,
-        claims: &Claims,
-        only_tenant: Option<&str>,
-    ) -> Result<Caller> {
+    async fn person(&self, claims: &Claims, only_tenant: Option<&str>) -> Result<Caller> {
         let OauthArgs { oauth2_role_claim: role_claim, oauth2_tenant_claim: tenant_claim, .. } =
             &self.args;
         let text = |name: &str| claim(claims, name).and_then(Value::as_str);
@@ -269,7 +265,7 @@ impl Provider {
             tenant,
             tenant,
         );
-        caller.optional(&app.db).await?.ok_or_else(|| refused("its tenant is not known"))
+        caller.optional(&self.db).await?.ok_or_else(|| refused("its tenant is not known"))
     }
 }
 

@@ -10,10 +10,10 @@ use ring::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::servers::fill;
+use crate::placeholders::fill;
 
 /// In a request's `_meta`, and in its result's.
-pub(super) const CALL_TOKEN: &str = "dev.ferrule/call-token";
+pub(crate) const CALL_TOKEN: &str = "dev.ferrule/call-token";
 const RECEIPT: &str = "dev.ferrule/receipt";
 const SHORTEST_SECRET: usize = 16;
 
@@ -49,18 +49,18 @@ struct Receipt {
 }
 
 /// What a call was sent with.
-pub(super) struct Expected {
-    pub(super) tool: String,
-    pub(super) call_token: String,
+pub(crate) struct Expected {
+    pub(crate) tool: String,
+    pub(crate) call_token: String,
 }
 
 #[derive(Serialize)]
-pub(super) struct Attestation<'a> {
-    pub(super) status: &'static str,
+pub(crate) struct Attestation<'a> {
+    pub(crate) status: &'static str,
     /// Only one that has a key here.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(super) receiver_id: Option<&'a str>,
-    pub(super) call_token: &'a str,
+    pub(crate) receiver_id: Option<&'a str>,
+    pub(crate) call_token: &'a str,
 }
 
 impl Receivers {
@@ -91,7 +91,7 @@ impl Receivers {
         Ok(Some(Arc::new(Self(file.receivers.into_iter().map(key).collect::<Result<_, _>>()?))))
     }
 
-    pub(super) fn check<'a>(
+    pub(crate) fn check<'a>(
         &'a self,
         expected: &'a Expected,
         result: Option<Json<'_>>,

@@ -1,18 +1,18 @@
-//! The key with which a tenant's bundles and checkpoints are signed.
+//! Showing and replacing a tenant's signing key.
 
 use ferrule_api::{
     access::SigningKey,
-    signing::{Signed, Signer, Succession},
+    signing::{Signer, Succession},
 };
-use serde::Deserialize;
 use serde_json::json;
 
 use crate::{
-    audit::{Actor, record},
-    auth::{ADMINS, READERS},
-    error::{Error, Result},
+    caller::{ADMINS, READERS},
+    error::Result,
     registry,
-    store::{On, Stored, sql},
+    signing::{Keys, signer},
+    store::{Stored, sql},
+    tx::{Actor, record},
     web::{Ctx, Json, Routes},
 };
 
@@ -29,30 +29,6 @@ pub(super) fn routes(routes: &mut Routes) {
         "Replace the signing key; the old one vouches for the new",
         rotate,
     );
-}
-
-pub(crate) struct Keys {
-    pub(crate) signer: Signer,
-    pub(crate) successions: Vec<Signed>,
-}
-
-impl Keys {
-    pub(crate) async fn of<'a>(on: impl Into<On<'a>>, tenant_id: &str) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Row {
-            signing_seed: String,
-            successions: Vec<Signed>,
-        }
-        let row: Row =
-            sql!("SELECT signing_seed, successions_json FROM tenants WHERE id = ?", tenant_id)
-                .one(on)
-                .await?;
-        Ok(Self { signer: signer(&row.signing_seed)?, successions: row.successions })
-    }
-}
-
-fn signer(seed: &str) -> Result<Signer> {
-    Signer::from_seed(seed).ok_or_else(|| Error::internal("a tenant's signing key is damaged"))
 }
 
 async fn get(ctx: Ctx, (): ()) -> Result<Json<SigningKey>> {

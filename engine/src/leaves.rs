@@ -4,11 +4,11 @@ use std::{borrow::Cow, fmt::Write};
 
 use crate::json::{Json, Token};
 
-pub(super) struct Leaf<'a, 'p> {
-    pub(super) json: Json<'a>,
+pub(crate) struct Leaf<'a, 'p> {
+    pub(crate) json: Json<'a>,
     /// A string's characters, or a number as it is written.
-    pub(super) text: &'p str,
-    pub(super) is_key: bool,
+    pub(crate) text: &'p str,
+    pub(crate) is_key: bool,
     path: &'p [Step<'a>],
 }
 
@@ -19,7 +19,7 @@ enum Step<'a> {
 
 impl Leaf<'_, '_> {
     /// The key of the nearest object: that of its list, for an item.
-    pub(super) fn key(&self) -> &str {
+    pub(crate) fn key(&self) -> &str {
         let key = self
             .path
             .iter()
@@ -29,11 +29,11 @@ impl Leaf<'_, '_> {
     }
 
     /// Whether it is a top-level member, or an item of one.
-    pub(super) fn is_near_top(&self) -> bool {
+    pub(crate) fn is_near_top(&self) -> bool {
         matches!(self.path, [_] | [_, Step::Index(_)])
     }
 
-    pub(super) fn pointer(&self) -> String {
+    pub(crate) fn pointer(&self) -> String {
         let mut pointer = String::new();
         for step in self.path {
             let _ = match step {
@@ -49,7 +49,7 @@ impl Leaf<'_, '_> {
     }
 }
 
-pub(super) fn for_each<'a>(json: Json<'a>, mut visit: impl FnMut(&Leaf<'a, '_>)) {
+pub(crate) fn for_each<'a>(json: Json<'a>, mut visit: impl FnMut(&Leaf<'a, '_>)) {
     let mut path: Vec<Step<'a>> = Vec::with_capacity(8);
     for token in json.tokens() {
         match token {
