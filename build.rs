@@ -1,15 +1,38 @@
-//! Packs the binary's relocations where the system can load that. Each process reads them all at
-//! start, and unpacked they are a megabyte of its memory.
+//! Makes the binaries smaller, where this system's loader and linker allow it.
 
-use std::{env, process::Command};
+use std::{env, fs, path::PathBuf, process::Command};
+
+/// Each process reads all relocations at start, and unpacked they are a megabyte of its memory.
+const PACK_RELOCATIONS: &str = "-Wl,-z,pack-relative-relocs";
+/// Generic functions often compile to the same bytes. GNU ld cannot merge them.
+const MERGE_EQUAL_FUNCTIONS: &str = "-Wl,--icf=all";
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
     let builds_for_this_machine = env::var("HOST") == env::var("TARGET");
     // Older versions of glibc ignore packed relocations, and the program then crashes.
     if builds_for_this_machine && glibc_version().is_some_and(|version| version >= (2, 36)) {
-        println!("cargo::rustc-link-arg-bins=-Wl,-z,pack-relative-relocs");
+        println!("cargo::rustc-link-arg-bins={PACK_RELOCATIONS}");
     }
+    let is_release = env::var("PROFILE").is_ok_and(|profile| profile == "release");
+    if is_release && cfg!(target_os = "linux") && links_with(MERGE_EQUAL_FUNCTIONS) == Some(true) {
+        println!("cargo::rustc-link-arg-bins={MERGE_EQUAL_FUNCTIONS}");
+    }
+}
+
+/// Tries an empty program, with this build's target, linker and flags.
+fn links_with(argument: &str) -> Option<bool> {
+    let folder = PathBuf::from(env::var_os("OUT_DIR")?);
+    fs::write(folder.join("empty.rs"), "fn main() {}").ok()?;
+    let flags = env::var("CARGO_ENCODED_RUSTFLAGS").unwrap_or_default();
+    let tried = Command::new(env::var_os("RUSTC")?)
+        .current_dir(folder)
+        .args(["empty.rs", "--target", &env::var("TARGET").ok()?])
+        .args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")))
+        .args(flags.split('\x1f').filter(|flag| !flag.is_empty()))
+        .arg(format!("-Clink-arg={argument}"))
+        .output();
+    Some(tried.ok()?.status.success())
 }
 
 fn glibc_version() -> Option<(u32, u32)> {

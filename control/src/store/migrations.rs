@@ -51,6 +51,17 @@ mod tests {
         let hashes = super::MIGRATIONS.map(|(.., parts)| {
             format!("{:.16}", Digest::of(&[parts.concat().replace('\r', "").as_bytes()]))
         });
-        assert_eq!(hashes[..1], ["f64fa2ed350e375d"]);
+        assert_eq!(
+            hashes,
+            [
+                "f64fa2ed350e375d",
+                "07c879de01d40b6b",
+                "28fa9b3ef35f1ff7",
+                "3eb7343ff460dd3b",
+                "df24845a17a0838a",
+                "e02bf82e7d510993",
+                "d637b677071bc766"
+            ]
+        );
     }
 }

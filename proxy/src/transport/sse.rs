@@ -216,7 +216,8 @@ mod tests {
                 Some(Received::Frame(frame)) => Some(frame.clone()),
                 _ => None,
             };
-            let frames = |events: &[Event]| events.iter().filter_map(frame).collect::<Vec<_>>();
+            // An event that is written anew has its data on one line.
+            let frames = |events: &[Event]| events.iter().filter_map(frame).map(one_line).collect::<Vec<_>>();
             let passed_on: Vec<Bytes> = events.iter().map(|event| match frame(event) {
                 None if event.data.is_some() => event.with_data(None),
                 seen => event.unchanged(seen),

@@ -11,6 +11,9 @@ use super::world::{CALLERS, SPENDER, World};
 use crate::support::model::{self, Asked, Say};
 use crate::support::{Receiver, http, message, text};
 
+/// So that a slow machine can still finish the backlog of a long campaign.
+const MAX_QUEUED: u64 = 40;
+
 /// Also when the test fails, or its threads would never be joined.
 pub(super) struct EndsTheLoad<'a>(&'a AtomicBool);
 
@@ -26,11 +29,16 @@ pub(super) fn start<'a>(scope: &'a Scope<'a, '_>, world: &'a World) -> EndsTheLo
     }
     scope.spawn(|| {
         every(300, world, |number| {
-            _ = world.takes_new_runs.load(SeqCst).then(|| world.submit_run(number))
+            let has_room = world.takes_new_runs.load(SeqCst) && queued(world) < Some(MAX_QUEUED);
+            _ = has_room.then(|| world.submit_run(number));
         });
     });
     scope.spawn(|| every(50, world, |round| _ = decide_approvals(world, round)));
     EndsTheLoad(&world.is_loaded)
+}
+
+fn queued(world: &World) -> Option<u64> {
+    world.admin.attempt("GET /v1/runs?status=queued&limit=1", "")?["total"].as_u64()
 }
 
 fn every(millis: u64, world: &World, mut step: impl FnMut(u64)) {

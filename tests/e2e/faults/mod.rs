@@ -92,8 +92,8 @@ fn campaign(db: Db) {
         });
         struck
     });
-    // Each folder's next proxy ships what the last one left.
-    (0..CALLERS.len()).for_each(|number| drop(world.start_proxy(number)));
+    // Each folder's next proxy ships what the last one left, for as long as it runs.
+    let _shipping: Vec<_> = (0..CALLERS.len()).map(|number| world.start_proxy(number)).collect();
     wait_until_empty(|| evidence.gather(&world, &tools).breaches());
     world.control.run("audit verify").ok();
     eprintln!("{db:?}, seed {seed}: {struck} faults; {}", evidence.summary());

@@ -103,7 +103,7 @@ fn a_worse_version_is_refused_and_a_good_one_goes_live_once_approved(db: Db) {
     assert!(text(&site.answer()["output"]).contains("Friday"));
 
     let worse = message::parse(&fs::read_to_string(control.home.path("worse.json")).unwrap());
-    let unfinished = admin.ok("POST /v1/runs", json!({"agent_id": "bot", "eval": {"agent_version_id": worse["agent_version_id"], "reserved": true}}));
+    let unfinished = admin.ok("POST /v1/runs", json!({"agent_id": "bot", "input": {"task": "When?"}, "eval": {"agent_version_id": worse["agent_version_id"], "reserved": true}}));
     control.apply(&format!("{BOT}{GATE}\nsystem_prompt: Look twice."));
     site.ends(&text(&unfinished["id"]), "cancelled");
     for (run, way, body) in [
