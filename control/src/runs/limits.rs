@@ -59,13 +59,15 @@ pub(crate) async fn limit_by_default(tx: &mut Tx, run_id: &str) -> Result<()> {
         .map(drop)
 }
 
-/// Moves the deadlines of the run and its ancestors. Waits that overlap count once.
+/// Moves the deadlines of the run and its ancestors. Waits that overlap count once, and one
+/// that seems to begin in the future, as the clock has been set back, counts as none.
 pub(crate) async fn excuse_wait(tx: &mut Tx, run_id: &str, since: Timestamp) -> Result<()> {
+    let since = since.min(tx.now);
     sql!(
         "WITH RECURSIVE line (id, parent) AS (SELECT id, parent_run_id FROM runs WHERE id = ? UNION SELECT r.id, r.parent_run_id FROM runs r JOIN line l ON r.id = l.parent)
-         UPDATE runs SET waited_ms = waited_ms + ? - CASE WHEN waited_until_at > ? THEN waited_until_at ELSE ? END, waited_until_at = ?
+         UPDATE runs SET waited_ms = waited_ms + ? - CASE WHEN waited_until_at BETWEEN ? AND ? THEN waited_until_at ELSE ? END, waited_until_at = ?
          WHERE id IN (SELECT id FROM line) AND started_at IS NOT NULL AND EXISTS (SELECT 1 FROM jobs WHERE run_id = runs.id)",
-        run_id, tx.now, since, since, tx.now,
+        run_id, tx.now, since, tx.now, since, tx.now,
     )
     .run(tx)
     .await

@@ -48,7 +48,7 @@ fn every(millis: u64, world: &World, mut step: impl FnMut(u64)) {
     }
 }
 
-fn decide_approvals(world: &World, round: u64) -> Option<()> {
+pub(super) fn decide_approvals(world: &World, round: u64) -> Option<()> {
     for approval in world.admin.attempt("GET /v1/approvals", "")?["approvals"].as_array()? {
         let verdict = json!({"approved": !round.is_multiple_of(5)}).to_string();
         world.admin.attempt(&format!("PUT /v1/approvals/{}", text(&approval["id"])), &verdict);

@@ -10,11 +10,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use jiff::Timestamp;
 use serde_json::json;
 
 use self::check::{Evidence, Promise};
 use self::world::{CALLERS, SPENDER, World};
-use crate::support::{Db, wait};
+use crate::support::{Db, text, wait};
 
 /// Long enough for leases to run out and backlogs to be shipped.
 const RECOVERY: Duration = Duration::from_secs(120);
@@ -73,6 +74,26 @@ fn the_promises_hold_through_faults_on_sqlite() {
 #[ignore = "needs PostgreSQL, Redis, libfaketime and mount namespaces; run scripts/test"]
 fn the_promises_hold_through_faults_on_postgres_and_redis() {
     campaign(Db::Postgres);
+}
+
+#[test]
+#[ignore = "needs libfaketime and mount namespaces; run scripts/test"]
+fn a_run_goes_on_after_the_clock_is_set_back_during_its_wait() {
+    let (world, _tools) = World::start(Db::Sqlite, 1);
+    let is_ahead = || {
+        let made = world.admin.ok("POST /v1/api-keys", json!({"role": "viewer"}));
+        text(&made["created_at"]).parse::<Timestamp>().unwrap() > Timestamp::now()
+    };
+    world.inflict(Fault::StepControlsClock, 1);
+    wait::until("the clock to be ahead", is_ahead);
+    let run = format!("/v1/runs/{}", text(&world.submit_run(1).unwrap()["id"]));
+    wait::until("the run to wait", || world.admin.get(&run)["status"] == "waiting_approval");
+    world.heal(Fault::StepControlsClock);
+    wait::until("the clock to be back", || !is_ahead());
+    wait::until("the run to complete", || {
+        load::decide_approvals(&world, 1);
+        world.admin.get(&run)["status"] == "completed"
+    });
 }
 
 fn campaign(db: Db) {

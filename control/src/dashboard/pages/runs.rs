@@ -184,7 +184,8 @@ async fn show(visit: Visit) -> Result<Reply> {
 
 fn standing(run: &Run) -> Html {
     let elapsed = run.started_at.map(|start| {
-        run.completed_at.unwrap_or_else(Timestamp::now).duration_since(start).as_micros() as f64
+        run.completed_at.unwrap_or_else(Timestamp::now).duration_since(start).as_micros().max(0)
+            as f64
     });
     let findings = (run.threat_count > 0)
         .then(|| ui::link(format!("/threats?run_id={}", run.id), "See the findings"));
