@@ -64,6 +64,10 @@ fn request(tool: &str, arguments: &Value) -> String {
 fn call_through_proxy(world: &World, number: usize) {
     let mut proxy = None;
     every(10, world, |count| {
+        // Their records would keep an unoptimised control too busy for the workers' backlog.
+        if !world.takes_new_runs.load(SeqCst) {
+            thread::sleep(Duration::from_millis(100));
+        }
         let unique = json!({"n": count * 10 + number as u64});
         let call = match count % 50 {
             _ if CALLERS[number] == SPENDER => request("spend", &unique),

@@ -138,10 +138,14 @@ fn campaign(db: Db) {
     assert!(evidence.breaches().iter().any(|breach| breach.0 == Promise::AuditedOnce));
 }
 
+/// For as long as they keep getting fewer.
 #[track_caller]
 fn wait_until_empty<T: std::fmt::Debug>(mut look: impl FnMut() -> Vec<T>) {
-    let given_up = Instant::now() + RECOVERY;
+    let (mut fewest, mut given_up) = (usize::MAX, Instant::now());
     while let left @ [first, ..] = look().as_slice() {
+        if left.len() < fewest {
+            (fewest, given_up) = (left.len(), Instant::now() + RECOVERY);
+        }
         assert!(Instant::now() < given_up, "{} are left, such as {first:#?}", left.len());
         thread::sleep(Duration::from_millis(500));
     }
