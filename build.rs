@@ -4,8 +4,8 @@ use std::{env, fs, path::PathBuf, process::Command};
 
 /// Each process reads all relocations at start, and unpacked they are a megabyte of its memory.
 const PACK_RELOCATIONS: &str = "-Wl,-z,pack-relative-relocs";
-/// Generic functions often compile to the same bytes. GNU ld cannot merge them.
-const MERGE_EQUAL_FUNCTIONS: &str = "-Wl,--icf=all";
+/// Generic functions often compile to the same bytes, and strings end alike. GNU ld cannot merge functions.
+const MERGE_EQUALS: &str = "-Wl,--icf=all,-O2";
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
@@ -15,8 +15,8 @@ fn main() {
         println!("cargo::rustc-link-arg-bins={PACK_RELOCATIONS}");
     }
     let is_release = env::var("PROFILE").is_ok_and(|profile| profile == "release");
-    if is_release && cfg!(target_os = "linux") && links_with(MERGE_EQUAL_FUNCTIONS) == Some(true) {
-        println!("cargo::rustc-link-arg-bins={MERGE_EQUAL_FUNCTIONS}");
+    if is_release && cfg!(target_os = "linux") && links_with(MERGE_EQUALS) == Some(true) {
+        println!("cargo::rustc-link-arg-bins={MERGE_EQUALS}");
     }
 }
 
