@@ -21,7 +21,7 @@ use serde_json::{Value, json};
 
 use crate::{process::Process, table::table};
 
-const STREAM: &str = "0123456789abcdef0123456789abcdef";
+const STREAM: &str = "0123456789abcdef01234567";
 const CALLS_A_RUN: usize = 50;
 /// Of which one call in ten changes.
 const KINDS: usize = 1000;
