@@ -50,17 +50,15 @@ impl FromStr for Digest {
 
     fn from_str(hex: &str) -> Result<Self, Self::Err> {
         const MALFORMED: &str = "a hash is 64 lower-case hex digits";
-        let nibble = |digit: u8| match digit {
-            b'0'..=b'9' => Ok(digit - b'0'),
-            b'a'..=b'f' => Ok(digit - b'a' + 10),
-            _ => Err(MALFORMED),
-        };
-        if hex.len() != 64 {
+        // With no branch on a digit, which is random: a journal's reader parses millions of these.
+        let nibble = |digit: u8| (digit & 0xf) + 9 * (digit >> 6);
+        let is_hex = |digit: u8| digit.is_ascii_digit() | (b'a'..=b'f').contains(&digit);
+        if hex.len() != 64 || !hex.bytes().fold(true, |all, digit| all & is_hex(digit)) {
             return Err(MALFORMED);
         }
         let mut bytes = [0; 32];
         for (byte, [high, low]) in bytes.iter_mut().zip(hex.as_bytes().as_chunks().0) {
-            *byte = nibble(*high)? << 4 | nibble(*low)?;
+            *byte = nibble(*high) << 4 | nibble(*low);
         }
         Ok(Self(bytes))
     }

@@ -1,12 +1,12 @@
 //! Where recorded calls come from: a file, control's audit, or the journal.
 
-use std::{path::PathBuf, sync::mpsc, thread};
+use std::{panic, path::PathBuf, thread};
 
 use ferrule_api::audit::{AuditEntry, AuditFilter};
 use ferrule_engine::history::Past;
 use ferrule_proxy::{
     Home,
-    journal::{Entry, History},
+    journal::{self, Entry, History},
 };
 use jiff::Timestamp;
 
@@ -15,8 +15,7 @@ use crate::{
     remote::{Connection, Outcome, Remote},
 };
 
-const BATCH: usize = 256;
-const BATCHES_AHEAD: usize = 4;
+const BATCH: usize = 1024;
 
 #[derive(clap::Args)]
 pub(super) struct Source {
@@ -76,28 +75,53 @@ impl Source {
     }
 }
 
-/// Reading costs about as much as deciding, so it has a thread of its own.
+/// A call, if the record is one, or else what to tell the user of it.
+type Parsed<'a> = Result<Option<Past<'a>>, String>;
+
+/// Reading costs about as much as deciding, so one batch is read while the other is decided.
 fn from_journal(mut take: impl FnMut(Past<'_>) -> Outcome) -> Outcome {
-    let (mut history, (sender, batches)) =
-        (History::read(&Home::locate()?)?, mpsc::sync_channel(BATCHES_AHEAD));
-    thread::spawn(move || {
-        let next = || {
-            Some(history.by_ref().take(BATCH).collect::<Vec<_>>()).filter(|batch| !batch.is_empty())
-        };
-        std::iter::from_fn(next).try_for_each(|batch| sender.send(batch).ok())
-    });
-    for entry in batches.into_iter().flatten() {
-        match entry? {
-            Entry::Record { text, outcome } => match Past::read(&text, outcome.as_deref()) {
-                Ok(call) => call.map_or(Ok(()), &mut take)?,
-                Err(why) => {
-                    output::note(&format!("Skipped a record ({why}); run `ferrule audit verify`."))
-                }
-            },
-            Entry::Damaged { file, line } => output::note(&format!(
-                "Skipped damaged line {line} of {}; run `ferrule audit verify`.",
-                file.display()
-            )),
+    let (mut history, mut first, mut second) =
+        (History::read(&Home::locate()?)?, Vec::new(), Vec::new());
+    let mut parsed = Vec::new();
+    loop {
+        let next = read_while(&mut history, &mut first, || hand_over(parsed, &mut take))?;
+        if next.is_empty() {
+            return Ok(());
+        }
+        parsed = read_while(&mut history, &mut second, || hand_over(next, &mut take))?;
+    }
+}
+
+fn read_while<'a>(
+    history: &mut History,
+    entries: &'a mut Vec<Entry>,
+    meanwhile: impl FnOnce() -> Outcome,
+) -> Outcome<Vec<Parsed<'a>>> {
+    thread::scope(move |scope| {
+        let reader = scope.spawn(move || -> Result<_, journal::Error> {
+            *entries = history.take(BATCH).collect::<Result<_, _>>()?;
+            let entries: &'a [Entry] = entries;
+            Ok(entries.iter().map(parse).collect())
+        });
+        meanwhile()?;
+        Ok(reader.join().unwrap_or_else(|panic| panic::resume_unwind(panic))?)
+    })
+}
+
+fn parse(entry: &Entry) -> Parsed<'_> {
+    match entry {
+        Entry::Record { text, outcome } => {
+            Past::read(text, outcome.as_deref()).map_err(|why| format!("a record ({why})"))
+        }
+        Entry::Damaged { file, line } => Err(format!("damaged line {line} of {}", file.display())),
+    }
+}
+
+fn hand_over(batch: Vec<Parsed<'_>>, take: &mut impl FnMut(Past<'_>) -> Outcome) -> Outcome {
+    for parsed in batch {
+        match parsed {
+            Ok(call) => call.map_or(Ok(()), &mut *take)?,
+            Err(what) => output::note(&format!("Skipped {what}; run `ferrule audit verify`.")),
         }
     }
     Ok(())

@@ -66,7 +66,7 @@ pub struct AuditFilter {
     pub since: Option<Timestamp>,
     /// Put each outcome with its call, and not on its own.
     pub fold: Option<bool>,
-    /// Text anywhere in the entry, in any case. One page looks through 10,000 entries, so it may be
+    /// Text anywhere in the entry, in any case. One page looks through 4,000 entries, so it may be
     /// empty and still have a `next_cursor`.
     pub search: Option<String>,
     /// The newest come first otherwise.

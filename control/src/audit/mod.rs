@@ -23,7 +23,7 @@ use crate::{
     web::{Ctx, Json, List, Routes},
 };
 
-const SEARCHED_AT_ONCE: u64 = 10_000;
+const SEARCHED_AT_ONCE: u64 = 4000;
 
 pub(crate) const TOOL_INVOKED: &str = "tool.invoked";
 pub(crate) const TOOL_DENIED: &str = "tool.denied";

@@ -57,7 +57,7 @@ async fn list(visit: Visit) -> Result<Reply> {
     let is_partial = visit.optional("search").is_some() && page.next_cursor.is_some();
     let entries = match page.items.as_slice() {
         [] if is_partial => ui::empty(
-            "Nothing in these 10,000 entries",
+            "Nothing in these 4,000 entries",
             "A search looks through that many at a time.",
             "",
         ),
