@@ -1,6 +1,7 @@
 //! The control service. The database is its only source of truth; everything in memory or in Redis
 //! is a cache or a hint. Each subject has a folder with its routes, queries and tables.
 
+mod action_rows;
 mod actions;
 mod app;
 mod approvals;
@@ -11,8 +12,10 @@ mod backup;
 mod bus;
 mod caches;
 mod caller;
+mod catalog;
 mod dashboard;
 mod definitions;
+mod endings;
 mod error;
 mod evals;
 mod gauges;
@@ -21,6 +24,7 @@ mod jobs;
 mod keys;
 mod logs;
 mod metrics;
+mod queue;
 mod rate_limit;
 mod registry;
 mod replay;

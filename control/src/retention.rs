@@ -14,7 +14,7 @@ use crate::{
     audit::first_seq_from,
     caller::ADMINS,
     error::{Error, Result},
-    jobs, logs,
+    logs, queue,
     signing::Keys,
     store::{Stored, sql},
     tx::{Actor, Tx, record},
@@ -112,8 +112,8 @@ async fn prune_before(
             &json!({"through": wanted, "before": before}),
         )?;
         // These hold copies of what is being pruned.
-        jobs::forget_before(&mut tx, before).await?;
-        crate::actions::forget_before(&mut tx, before).await?;
+        queue::forget_before(&mut tx, before).await?;
+        crate::action_rows::forget_before(&mut tx, before).await?;
         sql!("DELETE FROM threats WHERE tenant_id = ? AND created_at < ?", tenant_id, before)
             .run(&mut tx)
             .await?;

@@ -26,6 +26,7 @@ const READY_WAIT: Duration = Duration::from_secs(2);
 fn all_routes() -> Routes {
     let mut routes = Routes::default();
     crate::runs::routes(&mut routes);
+    crate::endings::routes(&mut routes);
     crate::jobs::routes(&mut routes);
     crate::workflows::routes(&mut routes);
     crate::actions::routes(&mut routes);

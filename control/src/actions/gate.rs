@@ -20,11 +20,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::{
+    action_rows::Ticket,
     caches::{Compiled, InForce},
+    endings,
     error::{Error, Result},
-    jobs, replay,
-    runs::Progress,
-    sidecars::{self, Batch, Source},
+    replay,
+    runs::{Progress, Source},
+    sidecars::{self, Batch},
     store::{Stored, sql},
     tx::{Actor, Tx},
 };
@@ -48,13 +50,6 @@ struct State {
     stream: String,
     head: Link,
     run: Run,
-}
-
-/// A permitted call and the number of its record. Its JSON is a stored format.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Ticket {
-    call: OpenCall,
-    seq: u64,
 }
 
 pub(super) struct Ruled {
@@ -275,7 +270,7 @@ impl Gate {
             .await?;
         }
         match self.state.run.is_ended_by_rule() && !self.has_run_ended {
-            true => jobs::end_by_rule(tx, actor, &self.run_id, self.is_driven).await,
+            true => endings::end_by_rule(tx, actor, &self.run_id, self.is_driven).await,
             false => Ok(()),
         }
     }

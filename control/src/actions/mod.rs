@@ -1,7 +1,6 @@
 //! Actions: calls that an agent runs itself, once it has been told that it may.
 
 mod gate;
-mod standing;
 mod steps;
 
 use ferrule_api::{
@@ -11,15 +10,14 @@ use ferrule_api::{
 };
 
 use serde_json::json;
-pub(crate) use standing::{follow_verdict, forget_before, note_shipped};
 pub(crate) use steps::expire;
 use tokio::time::{Instant, timeout_at};
 
 use crate::{
     approvals, audit,
     caller::{ACTION_READERS, ACTORS, APPROVERS, TOOL_CHECKERS},
+    catalog,
     error::{Error, Result},
-    registry,
     store::{Listing, On, Order, Word, sql},
     web::{Body, Ctx, Json, List, Query, Routes},
 };
@@ -74,7 +72,7 @@ pub(crate) fn routes(routes: &mut Routes) {
 /// The agent that was named, or the one that the key serves.
 async fn agent_of(ctx: &Ctx, named: Option<&str>) -> Result<Option<String>> {
     let own = ctx.caller.agent_id.clone();
-    match registry::optional_agent_id(ctx, named).await {
+    match catalog::optional_agent_id(ctx, named).await {
         Ok(None) => Ok(own),
         Ok(found) if found == own => Ok(own),
         _ if own.is_some() => {

@@ -11,11 +11,9 @@ use ferrule_engine::{
 };
 use jiff::Timestamp;
 
-use super::{
-    gate::{Gate, Ruled},
-    standing::Row,
-};
+use super::gate::{Gate, Ruled};
 use crate::{
+    action_rows::Row,
     app::App,
     error::{Error, Result},
     runs,

@@ -13,8 +13,7 @@ use super::{BRIEF, REQUESTED, approval, as_of_now, change};
 use crate::{
     caller::SIDECARS,
     error::{Error, Result},
-    runs,
-    sidecars::{self, Source},
+    runs::{self, Source},
     store::{Stored, Word, sql},
     tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json, Routes},
@@ -24,12 +23,6 @@ const LONGEST_WAIT: Duration = Duration::from_secs(20);
 const MAX_TEXT_BYTES: usize = 8192;
 
 pub(super) fn routes(routes: &mut Routes) {
-    routes.add(
-        "POST /v1/sidecars/{sidecar_id}/approvals",
-        SIDECARS,
-        "Join or open the request for a call; `approved` means that this claim has used it",
-        claim,
-    );
     routes.add(
         "GET /v1/sidecars/{sidecar_id}/approvals/{approval_id}",
         SIDECARS,
@@ -42,21 +35,6 @@ pub(super) fn routes(routes: &mut Routes) {
         "Restore an approval whose call was never sent",
         give_back,
     );
-}
-
-async fn claim(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> {
-    let mut tx = ctx.begin().await?;
-    let (claim_id, sidecar) =
-        (claimant(&ctx, &claim.claim_id), sidecars::row(&mut tx, ctx.id()).await?);
-    sidecar.check_lease(&mut tx).await?;
-    let source = Source {
-        id: ctx.id(),
-        agent_id: &sidecar.agent_id,
-        run_id: &sidecar.run_id,
-        driven: sidecar.driven,
-    };
-    let answer = join_or_open(&mut tx, Actor::of(&ctx), source, claim, Some(claim_id)).await?;
-    tx.commit().await.map(|()| Json(answer))
 }
 
 /// With a `claimant`, an approved request is used up by it.
@@ -158,6 +136,6 @@ async fn give_back(ctx: Ctx, Body(given): Body<GiveBack>) -> Result<Json<Approva
     tx.commit().await.map(|()| Json(Approval { arguments: None, ..found }))
 }
 
-fn claimant(ctx: &Ctx, claim_id: &str) -> Digest {
+pub(crate) fn claimant(ctx: &Ctx, claim_id: &str) -> Digest {
     Digest::of(&[ctx.id().as_bytes(), claim_id.as_bytes()])
 }

@@ -9,13 +9,15 @@ use ferrule_api::{
 use ferrule_engine::{redact, text};
 use jiff::Timestamp;
 
-pub(crate) use self::claims::join_or_open;
+pub(crate) use self::claims::{claimant, join_or_open};
 
 use crate::{
+    action_rows,
     app::App,
     caller::{APPROVERS, READERS},
+    catalog,
     error::{Error, Result},
-    jobs, registry, runs,
+    queue, runs,
     store::{Listing, On, Order, Word, sql},
     tx::{Actor, Event, Tx},
     web::{Body, Ctx, Json, List, Routes},
@@ -75,8 +77,8 @@ async fn change(
             .in_run(&approval.agent, &approval.run_id),
     )?;
     tx.announce(&approval.id);
-    jobs::wake(tx, &approval.id).await?;
-    crate::actions::follow_verdict(tx, actor, &approval).await?;
+    queue::wake(tx, &approval.id).await?;
+    action_rows::follow_verdict(tx, actor, &approval).await?;
     runs::set_status(tx, &approval.run_id).await.map(|()| approval)
 }
 
@@ -137,7 +139,7 @@ async fn list(
         )
         .and("expires_at > ?", (status == Some(Status::Pending)).then(Timestamp::now))
         .and("run_id = ?", filter.run_id)
-        .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?);
+        .and("agent_id = ?", catalog::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?);
     let columns = sql!(if filter.brief == Some(true) { BRIEF } else { "*" });
     let page = Listing {
         columns,

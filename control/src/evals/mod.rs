@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     caller::{APPROVERS, OPERATORS, READERS},
+    catalog,
     error::Result,
-    registry, runs,
+    runs,
     store::{Listing, On, Order, sql},
     web::{Ctx, Json, List, Routes, Stream},
 };
@@ -102,7 +103,7 @@ fn clean(said: &str) -> String {
 
 async fn list(ctx: Ctx, List(filter, paging): List<EvalFilter>) -> Result<Json<Page<Eval>>> {
     let rows = sql!("FROM evals WHERE tenant_id = ?", ctx.tenant_id())
-        .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
+        .and("agent_id = ?", catalog::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
         .and("agent_version_id = ?", filter.agent_version_id)
         .and("suite = ?", filter.suite)
         .and("model = ?", filter.model)

@@ -12,6 +12,7 @@ use serde_json::Map;
 
 use super::{clean, hash_of};
 use crate::{
+    catalog,
     error::{Error, Result},
     registry,
     store::{On, Stored, sql},
@@ -21,19 +22,19 @@ use crate::{
 
 pub(super) async fn state(ctx: Ctx, (): ()) -> Result<Json<PromotionState>> {
     let db = &ctx.app.db;
-    let agent = registry::entry(db, ctx.id()).await?;
+    let agent = catalog::entry(db, ctx.id()).await?;
     let challenger =
         sql!("SELECT version AS value FROM versions WHERE id = ?", agent.challenger_id);
     Ok(Json(PromotionState {
         champion_version: agent.version,
         challenger_version: challenger.value(db).await?,
-        gate: registry::settings(db, &agent.version_id).await?.promotion,
+        gate: catalog::settings(db, &agent.version_id).await?.promotion,
         latest: latest(db, ctx.id()).await?,
     }))
 }
 
 pub(super) async fn evaluate(ctx: Ctx, Body(new): Body<NewPromotion>) -> Result<Json<Promotion>> {
-    let agent_id = registry::agent_id(&ctx, &new.agent_id).await?;
+    let agent_id = catalog::agent_id(&ctx, &new.agent_id).await?;
     let mut tx = ctx.begin().await?;
     let promotion = examine(&mut tx, &agent_id).await?;
     if new.challenger_version_id.is_some_and(|named| named != promotion.challenger_version_id) {
@@ -108,8 +109,8 @@ async fn conclude(
 }
 
 async fn examine(tx: &mut Tx, agent_id: &str) -> Result<Promotion> {
-    let agent = registry::entry(&mut *tx, agent_id).await?;
-    let gate = registry::settings(&mut *tx, &agent.version_id).await?.promotion;
+    let agent = catalog::entry(&mut *tx, agent_id).await?;
+    let gate = catalog::settings(&mut *tx, &agent.version_id).await?.promotion;
     let (Some(gate), Some(challenger_id)) = (gate, agent.challenger_id.clone()) else {
         return Err(Error::conflict(
             "the agent has no challenger; a new version becomes one while the live version has `promotion`",
@@ -145,7 +146,7 @@ async fn result_of(
     suite: &str,
     mock: [bool; 2],
 ) -> Result<Option<Eval>> {
-    let model = registry::settings(&mut *tx, version_id).await?.default_model;
+    let model = catalog::settings(&mut *tx, version_id).await?.default_model;
     let latest = sql!(
         "SELECT id AS value FROM evals WHERE agent_version_id = ? AND suite = ? AND model = ? AND partial_flag = 0 AND mock_flag IN (?, ?) ORDER BY id DESC LIMIT 1",
         version_id,

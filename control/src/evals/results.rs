@@ -13,6 +13,7 @@ use serde_json::{Map, Value, json};
 
 use super::{clean, hash_of};
 use crate::{
+    catalog,
     error::{Error, Result, checked_name},
     registry, runs,
     store::{Db, Stored, sql},
@@ -76,8 +77,8 @@ pub(super) async fn store(ctx: Ctx, Body(new): Body<NewEval, 16>) -> Result<Crea
     let agent_id = sql!("SELECT entry_id AS value FROM versions WHERE id = ?", agent_version_id)
         .value::<String>(&mut tx)
         .await?;
-    let agent = registry::entry(&mut tx, &agent_id.unwrap_or_default()).await?;
-    let settings = registry::settings(&mut tx, &agent_version_id).await?;
+    let agent = catalog::entry(&mut tx, &agent_id.unwrap_or_default()).await?;
+    let settings = catalog::settings(&mut tx, &agent_version_id).await?;
     let (policy, text) = registry::policy_of(&mut tx, &agent_version_id, Map::new()).await?;
     let harness = harness(given, serde_json::from_str(&text)?, &settings)?;
     let count = trials.len() as u64;

@@ -5,11 +5,12 @@ use ferrule_engine::AgentSettings;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use super::{ORDER, Order, held};
 use crate::{
     app::App,
+    catalog,
     error::{Error, Result},
-    registry, runs,
+    queue::{ORDER, Order, held},
+    runs,
     store::{On, sql},
     web::{Body, Ctx, Json},
 };
@@ -18,7 +19,7 @@ pub(super) async fn brief(ctx: Ctx, Body(asked): Body<Leased<()>>) -> Result<Jso
     let (app, db) = (&ctx.app, &ctx.app.db);
     let (job, run) = (held(db, ctx.id(), &asked.lease_id).await?, runs::run(db, ctx.id()).await?);
     let Order { input, config, traceparent, .. } = order(app, db, ctx.id()).await?;
-    let own = registry::settings(db, &run.agent_version_id).await?;
+    let own = catalog::settings(db, &run.agent_version_id).await?;
     let settings = AgentSettings {
         // A run that names its model is not to be quietly given another.
         fallback_model: own.fallback_model.filter(|_| config.model.is_none()),
@@ -43,9 +44,9 @@ pub(super) async fn brief(ctx: Ctx, Body(asked): Body<Leased<()>>) -> Result<Jso
     Ok(Json(Brief {
         agent: run.agent,
         settings,
-        workflow: workflow.as_ref().map(registry::as_document).transpose()?,
+        workflow: workflow.as_ref().map(catalog::as_document).transpose()?,
         workflow_name: match &run.workflow_id {
-            Some(id) => Some(registry::entry(db, id).await?.name),
+            Some(id) => Some(catalog::entry(db, id).await?.name),
             None => None,
         },
         input: serde_json::from_str(input.get()).map_err(Error::bad_request)?,

@@ -6,10 +6,10 @@ use ferrule_api::{
 };
 use serde_json::json;
 
-use super::held;
 use crate::{
     audit,
     error::{Error, Result},
+    queue::held,
     runs::Progress,
     sidecars,
     store::{Stored, sql},

@@ -8,14 +8,15 @@ use ferrule_api::{
 };
 use serde_json::value::to_raw_value;
 
-use super::{OUTPUT, Order, checkpoints::checked_place, enqueue, held, routing};
+use super::{checkpoints::checked_place, routing};
 use crate::{
+    catalog,
     error::{Error, Result},
-    registry,
+    queue::{OUTPUT, Order, breaker, enqueue, held},
     runs::{self, Beginning},
     store::sql,
     tx::{Actor, Tx},
-    web::{Body, Ctx, Json},
+    web::{Body, Ctx, Json, find_id},
 };
 
 pub(super) async fn child(
@@ -41,7 +42,7 @@ pub(super) async fn child(
                 let mut routing = routing::route(&mut tx, ctx.id(), &new.place, wanted).await?;
                 if let Some(agent) = routing.choice.chosen.clone() {
                     let id = start(&mut tx, &ctx, place, NewChild { agent, ..new }).await?;
-                    routing::note_start(&mut tx, &id).await?;
+                    breaker::note_start(&mut tx, &id).await?;
                     routing.child_run_id = Some(id);
                 }
                 routing::record(&mut tx, ctx.id(), &routing).await?;
@@ -90,17 +91,17 @@ fn nobody_for(routing: &Routing) -> Error {
 
 async fn start(tx: &mut Tx, ctx: &Ctx, place: String, new: NewChild) -> Result<String> {
     let parent = runs::run(&mut *tx, ctx.id()).await?;
-    let agent = registry::entry(&mut *tx, &parent.agent_id).await?;
+    let agent = catalog::entry(&mut *tx, &parent.agent_id).await?;
     let current =
         agent.challenger_id.filter(|id| *id == parent.agent_version_id).unwrap_or(agent.version_id);
-    if new.is_bound && !registry::settings(&mut *tx, &current).await?.delegates.contains(&new.agent)
+    if new.is_bound && !catalog::settings(&mut *tx, &current).await?.delegates.contains(&new.agent)
     {
         return Err(Error::bad_request(format!(
             "`{}` does not list that agent under `delegates`",
             parent.agent
         )));
     }
-    let agent_id = registry::find_id(&mut *tx, ctx.tenant_id(), Agents::NAME, &new.agent).await?;
+    let agent_id = find_id(&mut *tx, ctx.tenant_id(), Agents::NAME, &new.agent).await?;
     let agent_id = agent_id.ok_or_else(|| {
         Error::not_found(format!(
             "there is no agent `{}`; create it with `ferrule apply -f FILE`",

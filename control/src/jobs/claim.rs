@@ -13,9 +13,10 @@ use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::{COLUMNS, Row, release, streams};
 use crate::{
+    endings,
     error::{Error, Result},
+    queue::{self, COLUMNS, Row, streams},
     runs,
     store::{Sql, sql},
     tx::{Actor, Event, Tx},
@@ -123,7 +124,7 @@ async fn take(ctx: &Ctx, request: &JobRequest, lease: Duration) -> Result<Vec<Ho
     // The rest are stale, but for those whose holder is only late with its heartbeat.
     let mut stale = Vec::new();
     for (entry, run_id) in entries {
-        let is_held = super::row(&mut tx, &run_id)
+        let is_held = queue::row(&mut tx, &run_id)
             .await?
             .is_some_and(|job| job.stream_entry.as_ref() == Some(&entry));
         stale.extend((!is_held).then_some(entry));
@@ -178,7 +179,7 @@ async fn bury(tx: &mut Tx, job: &Row) -> Result<()> {
     let reason = format!(
         "workers took it {MAX_DELIVERIES} times and made no progress ({last}); `ferrule run resume` tries again"
     );
-    release::end(tx, Actor::SYSTEM, &job.run_id, RunStatus::Failed, Some(&reason)).await?;
+    endings::end_driven(tx, Actor::SYSTEM, &job.run_id, RunStatus::Failed, Some(&reason)).await?;
     streams::bury(tx, &job.run_id);
     sql!("UPDATE jobs SET state = 'dead' WHERE run_id = ?", job.run_id).run(tx).await.map(drop)
 }

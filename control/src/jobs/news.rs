@@ -12,10 +12,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::held;
 use crate::{
     audit, auth,
     error::{Error, Result},
+    queue::held,
     runs,
     store::{Sql, Stored, sql},
     tx::Tx,

@@ -12,10 +12,11 @@ use ferrule_engine::{
 };
 use serde_json::json;
 
-use super::{OUTPUT, Row, checkpoints::checked_place, held, queue::put};
+use super::checkpoints::checked_place;
 use crate::{
-    approvals,
+    endings,
     error::{Error, Result},
+    queue::{OUTPUT, Row, held, put},
     runs,
     sidecars::BUDGET_EXCEEDED,
     store::{Stored, sql},
@@ -49,14 +50,21 @@ pub(super) async fn release(
             sql!("UPDATE runs SET output_json = ? WHERE id = ?", Stored(redacted), id)
                 .run(&mut tx)
                 .await?;
-            end(&mut tx, actor, id, RunStatus::Completed, note.as_deref().map(shown).as_deref())
-                .await?;
+            endings::end_driven(
+                &mut tx,
+                actor,
+                id,
+                RunStatus::Completed,
+                note.as_deref().map(shown).as_deref(),
+            )
+            .await?;
         }
         Release::Failed { error } => {
-            end(&mut tx, actor, id, RunStatus::Failed, Some(&shown(&error))).await?
+            endings::end_driven(&mut tx, actor, id, RunStatus::Failed, Some(&shown(&error))).await?
         }
         Release::PolicyBlocked { error } => {
-            end(&mut tx, actor, id, RunStatus::PolicyBlocked, Some(&shown(&error))).await?
+            endings::end_driven(&mut tx, actor, id, RunStatus::PolicyBlocked, Some(&shown(&error)))
+                .await?
         }
         Release::BudgetKilled { error } => {
             // Time can run out in the middle of a call, with no decision to say so.
@@ -67,7 +75,8 @@ pub(super) async fn release(
                         .in_run(&run.agent, id),
                 )?;
             }
-            end(&mut tx, actor, id, RunStatus::BudgetKilled, Some(&shown(&error))).await?;
+            endings::end_driven(&mut tx, actor, id, RunStatus::BudgetKilled, Some(&shown(&error)))
+                .await?;
         }
         Release::Waiting { waits } => park(&mut tx, &job, &waits).await?,
         Release::HandedBack { error } => {
@@ -90,25 +99,6 @@ pub(super) async fn release(
     }
     let run = runs::run(&mut tx, id).await?;
     tx.commit().await.map(|()| Json(run))
-}
-
-/// Nobody is left to use the run's approvals or to read its children's answers.
-pub(crate) async fn end(
-    tx: &mut Tx,
-    actor: Actor<'_>,
-    id: &str,
-    status: RunStatus,
-    reason: Option<&str>,
-) -> Result<()> {
-    let children = sql!(
-        "SELECT r.id AS value FROM runs r JOIN jobs j ON j.run_id = r.id WHERE r.parent_run_id = ? AND r.completed_at IS NULL AND j.parent_place IS NOT NULL",
-        id
-    );
-    for child in children.values::<String>(&mut *tx).await? {
-        runs::end(tx, actor, &child, RunStatus::Cancelled, Some("its parent has ended")).await?;
-    }
-    runs::end(tx, actor, id, status, reason).await?;
-    approvals::withdraw_for_run(tx, id).await
 }
 
 /// An answer may have come while the worker was still busy.

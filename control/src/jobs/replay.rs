@@ -8,9 +8,10 @@ use ferrule_api::{
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{ORDER, Order, brief::order, enqueue, queue::put, row};
+use super::brief::order;
 use crate::{
     error::{Error, Result},
+    queue::{ORDER, Order, enqueue, put, row},
     runs::{self, Beginning},
     store::{Stored, sql},
     tx::{Actor, Event, Tx},

@@ -6,7 +6,7 @@ use ferrule_api::{
     runs::{Routing, RunStatus},
 };
 use ferrule_engine::{
-    AgentSettings, Breaker, Health,
+    AgentSettings, Breaker,
     routing::{Barred, Contender, Wanted},
 };
 use serde::Deserialize;
@@ -15,8 +15,8 @@ use serde_json::Value;
 use crate::{
     audit,
     error::{Error, Result},
-    registry, runs,
-    store::{On, Order, Stored, sql},
+    runs,
+    store::{On, Order, sql},
     tx::{Actor, Event, Tx},
     web::{Ctx, Json, List},
 };
@@ -98,50 +98,6 @@ pub(super) async fn reconsider(tx: &mut Tx, source_id: &str, replay_id: &str) ->
 pub(super) async fn record(tx: &mut Tx, run_id: &str, routing: &Routing) -> Result<()> {
     let agent = runs::run(&mut *tx, run_id).await?.agent;
     tx.audit(&Event::new(Actor::SYSTEM, RECORDED, run_id, routing)?.in_run(&agent, run_id))
-}
-
-/// For a child run that the router has just chosen.
-pub(super) async fn note_start(tx: &mut Tx, run_id: &str) -> Result<()> {
-    let is_trial =
-        with_breaker(tx, run_id, |breaker, settings, now| breaker.begin_call(settings, now))
-            .await?;
-    sql!("UPDATE jobs SET trial_flag = ? WHERE run_id = ?", is_trial, run_id)
-        .run(tx)
-        .await
-        .map(drop)
-}
-
-/// A budget, a rule or a person that ends a run says nothing of its agent's health.
-pub(super) async fn note_end(tx: &mut Tx, run_id: &str, is_trial: bool) -> Result<()> {
-    let health = match runs::run(&mut *tx, run_id).await?.status {
-        RunStatus::Completed => Health::Answered,
-        RunStatus::Failed => Health::Failed,
-        _ => Health::Unknown,
-    };
-    with_breaker(tx, run_id, |breaker, settings, now| {
-        breaker.end_call(health, is_trial, settings, now)
-    })
-    .await
-}
-
-async fn with_breaker<T>(
-    tx: &mut Tx,
-    run_id: &str,
-    change: impl FnOnce(&mut Breaker, &ferrule_engine::BreakerSettings, u64) -> T,
-) -> Result<T> {
-    let run = runs::run(&mut *tx, run_id).await?;
-    let settings = registry::settings(&mut *tx, &run.agent_version_id)
-        .await?
-        .circuit_breaker
-        .unwrap_or_default();
-    let stored = sql!("SELECT breaker_json AS value_json FROM agents WHERE id = ?", run.agent_id);
-    let mut breaker =
-        stored.value::<Option<Breaker>>(&mut *tx).await?.flatten().unwrap_or_default();
-    let changed = change(&mut breaker, &settings, ferrule_api::now());
-    sql!("UPDATE agents SET breaker_json = ? WHERE id = ?", Stored(breaker), run.agent_id)
-        .run(tx)
-        .await
-        .map(|_| changed)
 }
 
 fn decide(

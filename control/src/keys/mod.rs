@@ -14,8 +14,8 @@ use crate::{
         sessions::{self, LINK_LASTS},
     },
     caller::{ADMINS, READERS},
+    catalog,
     error::{Error, Result, checked_name},
-    registry,
     store::{Listing, Word, sql},
     tx::{Actor, record},
     web::{Body, Created, Ctx, Json, List, Routes},
@@ -53,7 +53,7 @@ async fn create(ctx: Ctx, Body(new): Body<NewKey>) -> Result<Created<Key>> {
             "a sidecar's key names the one agent that it serves; other keys take neither `agent` nor `may_start_runs`",
         ));
     }
-    let agent_id = registry::optional_agent_id(&ctx, new.agent.as_deref()).await?;
+    let agent_id = catalog::optional_agent_id(&ctx, new.agent.as_deref()).await?;
     let mut tx = ctx.begin().await?;
     if new.expires_at.is_some_and(|expiry| expiry <= tx.now) {
         return Err(Error::bad_request("`expires_at` has passed already"));

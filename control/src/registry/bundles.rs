@@ -4,22 +4,17 @@ use ferrule_api::{
     registry::{Entry, Kind, Policies},
     sidecar::Bundle,
 };
-use ferrule_engine::{DESCRIPTIVE_KEYS, Policy, document::Document};
+use ferrule_engine::Policy;
 use serde_json::{Map, Value};
 
-use super::{
-    content::{GRANTING_KEYS, SHARED_POLICY, gather_lists},
-    entries, entry,
-};
+use super::content::{GRANTING_KEYS, SHARED_POLICY, gather_lists};
 use crate::{
+    catalog::{compile_json, entries, entry, wake_proxies},
     error::{Error, Result},
     signing::Keys,
     store::{On, Stored, sql},
     tx::Tx,
 };
-
-/// The limits of the policy that binds the run `r` of the agent `a`.
-pub(crate) const POLICY_LIMITS: &str = "COALESCE(CASE WHEN r.agent_version_id = a.challenger_id THEN a.challenger_limits_json END, a.limits_json) AS policy_limits_json";
 
 /// Every agent's, or that of each which uses a shared policy.
 pub(crate) async fn publish_all(tx: &mut Tx, policy_id: Option<&str>) -> Result<()> {
@@ -155,49 +150,6 @@ pub(super) fn compose(
         (!overrides.is_empty()).then(|| ("airlock".into(), overrides.into())).into_iter().collect(),
     );
     compile_json(&spec)
-}
-
-pub(crate) async fn wake_proxies(tx: &mut Tx, agent_id: &str) -> Result<()> {
-    tx.announce(agent_id);
-    sql!("UPDATE agents SET revision = revision + 1 WHERE id = ?", agent_id).run(tx).await.map(drop)
-}
-
-/// The policy, and the text that it was compiled from.
-pub(crate) fn compile_json(spec: &Map<String, Value>) -> Result<(Policy, String)> {
-    let mut spec = spec.clone();
-    // These describe an agent, and are no part of its policy.
-    spec.retain(|key, value| {
-        !(key == "model_params"
-            || key == "slug"
-            || DESCRIPTIVE_KEYS.contains(&key.as_str())
-            || (key == "version" && value.is_string()))
-    });
-    let text = as_document(&spec)?;
-    let document = Document::decode(text.as_bytes());
-    let policy = Policy::compile(&document)
-        .map_err(|problem| Error::bad_request(document.render("policy", &problem)))?;
-    Ok((policy, text))
-}
-
-/// JSON that also reads as YAML, which has no place for some characters that JSON leaves bare.
-pub(crate) fn as_document(spec: &Map<String, Value>) -> Result<String> {
-    Ok(serde_json::to_string_pretty(spec)?
-        .lines()
-        .map(escape_for_yaml)
-        .collect::<Vec<_>>()
-        .join("\n"))
-}
-
-fn escape_for_yaml(line: &str) -> String {
-    let needs_escape = |c: char| {
-        matches!(
-            c,
-            '\u{7f}'..='\u{9f}' | '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}'
-        )
-    };
-    line.chars()
-        .map(|c| if needs_escape(c) { format!("\\u{:04x}", u32::from(c)) } else { c.into() })
-        .collect()
 }
 
 /// A JSON merge patch (RFC 7396).

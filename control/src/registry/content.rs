@@ -9,8 +9,10 @@ use ferrule_engine::{
 };
 use serde_json::{Map, Value};
 
-use super::{as_document, compile_json};
-use crate::error::{Error, Result};
+use crate::{
+    catalog::{as_document, compile_json},
+    error::{Error, Result},
+};
 
 /// In an agent, the name of a shared policy to use.
 pub(super) const SHARED_POLICY: &str = "policy";

@@ -17,10 +17,10 @@ use serde_json::{Map, Value};
 use super::{
     bundles::{airlock_overrides, compose, merge, shared_policy},
     content::{self, SHARED_POLICY, Sort},
-    entries,
 };
 use crate::{
     caller::READERS,
+    catalog::entries,
     error::Result,
     replay::compare_by,
     store::{Sql, sql},

@@ -8,9 +8,7 @@ mod versions;
 
 use std::marker::PhantomData;
 
-pub(crate) use bundles::{
-    POLICY_LIMITS, as_document, compile_json, merge, policy_of, publish, publish_all, wake_proxies,
-};
+pub(crate) use bundles::{merge, policy_of, publish, publish_all};
 pub(crate) use content::gather_lists;
 use ferrule_api::{
     Page,
@@ -19,23 +17,18 @@ use ferrule_api::{
         Version, Workflows,
     },
 };
-use ferrule_engine::AgentSettings;
 use serde_json::json;
 pub(crate) use stats::{Tally, add_to_agent, add_to_name};
 pub(crate) use versions::{make_current, version};
 
-pub(crate) use crate::web::find_id;
 use crate::{
     caller::{OPERATORS, RUN_READERS},
+    catalog::{COLUMNS, ROWS, entry},
     error::{Error, Result},
-    store::{Listing, On, Order, Sql, sql},
+    store::{Listing, Order, sql},
     tx::{Actor, record},
     web::{Body, Created, Ctx, Json, List, Routes},
 };
-
-const COLUMNS: &str = "e.*, v.spec_json, v.source, a.paused_flag, a.generation, a.challenger_id";
-const ROWS: &str =
-    "FROM entries e JOIN versions v ON v.id = e.version_id LEFT JOIN agents a ON a.id = e.id";
 
 pub(crate) fn routes(routes: &mut Routes) {
     kind_routes::<Agents>(routes);
@@ -102,37 +95,6 @@ fn kind_routes<K: Kind>(routes: &mut Routes) {
         "Add a version, unless it is the same as the latest",
         add_version::<K>,
     );
-}
-
-pub(crate) async fn agent_id(ctx: &Ctx, given: &str) -> Result<String> {
-    let found = find_id(&ctx.app.db, ctx.tenant_id(), Agents::NAME, given).await?;
-    found.ok_or_else(|| {
-        Error::not_found("there is no such agent; create it with `ferrule apply -f FILE`")
-    })
-}
-
-pub(crate) async fn optional_agent_id(ctx: &Ctx, given: Option<&str>) -> Result<Option<String>> {
-    match given {
-        Some(given) => agent_id(ctx, given).await.map(Some),
-        None => Ok(None),
-    }
-}
-
-pub(crate) async fn entry<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Entry> {
-    entries().then(sql!("WHERE e.id = ?", id)).one(on).await
-}
-
-fn entries() -> Sql {
-    sql!("SELECT").then(sql!(COLUMNS)).then(sql!(ROWS))
-}
-
-/// How a worker runs one version of an agent.
-pub(crate) async fn settings<'a>(on: impl Into<On<'a>>, version_id: &str) -> Result<AgentSettings> {
-    let spec = sql!("SELECT spec_json AS value_json FROM versions WHERE id = ?", version_id)
-        .value(on)
-        .await?;
-    // A version from before workers may hold anything under these keys, and is then not for one.
-    Ok(spec.and_then(|spec| serde_json::from_value(spec).ok()).unwrap_or_default())
 }
 
 async fn list<K: Kind>(

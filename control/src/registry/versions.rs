@@ -133,7 +133,7 @@ pub(crate) async fn make_current(tx: &mut Tx, agent_id: &str, version_id: &str) 
 }
 
 async fn challenge(tx: &mut Tx, agent_id: &str, version_id: Option<&str>) -> Result<()> {
-    crate::runs::cancel_challengers(tx, agent_id).await?;
+    crate::endings::cancel_challengers(tx, agent_id).await?;
     sql!(
         "UPDATE agents SET challenger_id = ?, promotion_json = NULL WHERE id = ?",
         version_id,

@@ -1,4 +1,4 @@
-//! How runs begin and end, and what their children share in that.
+//! How runs begin and go on, and what their children share in that.
 
 use ferrule_api::runs::{NewRun, Run, RunConfig, RunStatus};
 use ferrule_engine::{
@@ -11,9 +11,8 @@ use serde_json::json;
 
 use super::limits;
 use crate::{
-    approvals,
+    catalog,
     error::{Error, Result},
-    jobs, registry,
     store::{Stored, Word, sql},
     tenants,
     tx::{Actor, Event, Tx},
@@ -35,12 +34,12 @@ pub(crate) enum Beginning {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Member {
-    pub(super) id: String,
-    pub(super) agent_id: String,
-    agent: String,
+pub(crate) struct Member {
+    pub(crate) id: String,
+    pub(crate) agent_id: String,
+    pub(crate) agent: String,
     /// A run that a budget has stopped goes on if the policy lets it, so its status does not say.
-    completed_at: Option<jiff::Timestamp>,
+    pub(crate) completed_at: Option<jiff::Timestamp>,
     depth: u64,
     eval: bool,
     pub(super) labels: Vec<Label>,
@@ -54,7 +53,7 @@ pub(crate) async fn begin(
     how: Beginning,
     new: NewRun,
 ) -> Result<()> {
-    let agent = registry::entry(&mut *tx, &new.agent_id).await?;
+    let agent = catalog::entry(&mut *tx, &new.agent_id).await?;
     if how == Beginning::Asked && agent.paused == Some(true) {
         return Err(Error::conflict("the agent is paused"));
     }
@@ -108,26 +107,6 @@ pub(crate) async fn check_version(tx: &mut Tx, agent_id: &str, version_id: &str)
     })
 }
 
-/// They would go on under the champion's policy, which their prompt was never given.
-pub(crate) async fn cancel_challengers(tx: &mut Tx, agent_id: &str) -> Result<()> {
-    let open = sql!(
-        "SELECT r.id AS value FROM runs r JOIN agents a ON a.id = r.agent_id
-         WHERE a.id = ? AND r.agent_version_id = a.challenger_id AND r.completed_at IS NULL",
-        agent_id
-    );
-    for id in open.values::<String>(&mut *tx).await? {
-        end(
-            tx,
-            Actor::SYSTEM,
-            &id,
-            RunStatus::Cancelled,
-            Some("its version is no longer the challenger"),
-        )
-        .await?;
-    }
-    Ok(())
-}
-
 /// The run that an agent's calls belong to unless they name another.
 pub(crate) async fn standing(tx: &mut Tx, actor: Actor<'_>, agent_id: &str) -> Result<String> {
     let known = sql!(
@@ -146,46 +125,6 @@ pub(crate) async fn standing(tx: &mut Tx, actor: Actor<'_>, agent_id: &str) -> R
         .map(|_| run_id)
 }
 
-/// Cancelling also ends the run's descendants.
-pub(crate) async fn end(
-    tx: &mut Tx,
-    actor: Actor<'_>,
-    id: &str,
-    status: RunStatus,
-    reason: Option<&str>,
-) -> Result<()> {
-    let action = match status {
-        RunStatus::Cancelled => "run.cancelled",
-        RunStatus::Completed => "run.completed",
-        _ => "run.failed",
-    };
-    let family = family(tx, id)
-        .await?
-        .into_iter()
-        .filter(|run| run.id == id || status == RunStatus::Cancelled);
-    for run in family.filter(|run| run.completed_at.is_none()) {
-        sql!(
-            "UPDATE runs SET status = ?, status_reason = ?, completed_at = ? WHERE id = ?",
-            Word(status),
-            reason,
-            tx.now,
-            run.id
-        )
-        .run(&mut *tx)
-        .await?;
-        tx.audit(
-            &Event::new(actor, action, &run.id, &json!({"reason": reason}))?
-                .in_run(&run.agent, &run.id),
-        )?;
-        if status == RunStatus::Cancelled {
-            approvals::withdraw_for_run(tx, &run.id).await?;
-        }
-        jobs::close(tx, &run.id).await?;
-        registry::wake_proxies(tx, &run.agent_id).await?;
-    }
-    Ok(())
-}
-
 /// What it has spent stays spent.
 pub(crate) async fn reopen(tx: &mut Tx, run: &Run, config: &RunConfig) -> Result<()> {
     if let Some(parent) = &run.parent_run_id {
@@ -201,7 +140,7 @@ pub(crate) async fn reopen(tx: &mut Tx, run: &Run, config: &RunConfig) -> Result
     )
     .run(&mut *tx)
     .await?;
-    registry::wake_proxies(tx, &run.agent_id).await
+    catalog::wake_proxies(tx, &run.agent_id).await
 }
 
 /// Moves a run between running and waiting.
@@ -218,7 +157,7 @@ pub(crate) async fn set_status(tx: &mut Tx, id: &str) -> Result<()> {
 }
 
 /// The run and its descendants.
-pub(super) async fn family(tx: &mut Tx, id: &str) -> Result<Vec<Member>> {
+pub(crate) async fn family(tx: &mut Tx, id: &str) -> Result<Vec<Member>> {
     sql!(
         "WITH RECURSIVE family (id) AS (SELECT id FROM runs WHERE id = ? UNION SELECT r.id FROM runs r JOIN family f ON r.parent_run_id = f.id)
          SELECT r.id, r.agent_id, r.agent, r.completed_at, r.depth, r.eval_flag, r.labels_json FROM runs r JOIN family f ON f.id = r.id ORDER BY r.depth",

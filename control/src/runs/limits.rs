@@ -7,8 +7,8 @@ use serde::Deserialize;
 use serde_json::Map;
 
 use crate::{
+    catalog,
     error::{Error, Result},
-    registry,
     store::{Stored, sql},
     tx::Tx,
 };
@@ -25,7 +25,7 @@ const DEFAULTS: [(Measure, u64); 6] = [
 pub(super) fn given(config: &RunConfig) -> Result<Vec<Limit>> {
     let Some(budget) = &config.budget else { return Ok(Vec::new()) };
     let limits =
-        registry::compile_json(&Map::from_iter([("budget".into(), budget.clone())]))?.0.limits();
+        catalog::compile_json(&Map::from_iter([("budget".into(), budget.clone())]))?.0.limits();
     let is_the_runs = limits.iter().all(|limit| limit.scope == Scope::Run);
     is_the_runs
         .then_some(limits)
@@ -40,7 +40,7 @@ pub(crate) async fn limit_by_default(tx: &mut Tx, run_id: &str) -> Result<()> {
         policy_limits: Vec<Limit>,
     }
     let named = sql!("SELECT r.limits_json AS own_json,")
-        .then(sql!(registry::POLICY_LIMITS))
+        .then(sql!(catalog::POLICY_LIMITS))
         .then(sql!("FROM runs r JOIN agents a ON a.id = r.agent_id WHERE r.id = ?", run_id));
     let Limits { own, policy_limits: policy } = named.one(&mut *tx).await?;
     let is_named = |measure| {

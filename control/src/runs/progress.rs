@@ -11,8 +11,8 @@ use super::{
     lifecycle::family,
 };
 use crate::{
+    catalog,
     error::Result,
-    registry,
     store::{Stored, Word, sql},
     tx::{Actor, Event, Tx},
 };
@@ -44,7 +44,7 @@ pub(crate) struct Progress {
 impl Progress {
     pub(crate) async fn of(tx: &mut Tx, run_id: &str) -> Result<Self> {
         sql!("SELECT r.*,")
-            .then(sql!(registry::POLICY_LIMITS))
+            .then(sql!(catalog::POLICY_LIMITS))
             .then(sql!("FROM runs r JOIN agents a ON a.id = r.agent_id WHERE r.id = ?", run_id))
             .one(tx)
             .await
@@ -125,7 +125,7 @@ pub(crate) async fn spread_labels(tx: &mut Tx, run_id: &str, labels: &[Label]) -
         sql!("UPDATE runs SET labels_json = ? WHERE id = ?", Stored(&run.labels), run.id)
             .run(&mut *tx)
             .await?;
-        registry::wake_proxies(tx, &run.agent_id).await?;
+        catalog::wake_proxies(tx, &run.agent_id).await?;
     }
     Ok(())
 }

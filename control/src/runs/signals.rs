@@ -7,8 +7,8 @@ use ferrule_engine::{CENT, SpanRole, Thresholds, grounding::Grounding};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    catalog,
     error::Result,
-    registry,
     store::{Stored, sql},
     tx::Tx,
     web::{Ctx, Json},
@@ -70,8 +70,7 @@ pub(crate) async fn note_grounding(tx: &mut Tx, run_id: &str, grounding: Groundi
 
 pub(super) async fn of_run(ctx: Ctx, (): ()) -> Result<Json<Signals>> {
     let db = &ctx.app.db;
-    let settings =
-        registry::settings(db, &super::run(db, ctx.id()).await?.agent_version_id).await?;
+    let settings = catalog::settings(db, &super::run(db, ctx.id()).await?.agent_version_id).await?;
     let rows =
         sql!("SELECT id, cost, counts_json FROM runs WHERE id = ?", ctx.id()).all(db).await?;
     Ok(Json(sum(&rows, settings.signals)))
@@ -79,7 +78,7 @@ pub(super) async fn of_run(ctx: Ctx, (): ()) -> Result<Json<Signals>> {
 
 pub(super) async fn of_agent(ctx: Ctx, (): ()) -> Result<Json<Signals>> {
     let db = &ctx.app.db;
-    let settings = registry::settings(db, &registry::entry(db, ctx.id()).await?.version_id).await?;
+    let settings = catalog::settings(db, &catalog::entry(db, ctx.id()).await?.version_id).await?;
     let latest = "SELECT id, cost, counts_json FROM runs WHERE agent_id = ? AND eval_flag = 0 ORDER BY id DESC LIMIT ?";
     Ok(Json(sum(&sql!(latest, ctx.id(), RUNS_OF_AN_AGENT).all(db).await?, settings.signals)))
 }

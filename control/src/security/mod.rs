@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::{
     caller::{OPERATORS, READERS},
+    catalog,
     error::{Error, Result},
     registry,
     store::{Listing, On, Stored, Word, sql},
@@ -36,7 +37,7 @@ pub(crate) fn routes(routes: &mut Routes) {
 async fn list(ctx: Ctx, List(filter, paging): List<ThreatFilter>) -> Result<Json<Page<Threat>>> {
     let rows = sql!("FROM threats WHERE tenant_id = ?", ctx.tenant_id())
         .and("run_id = ?", filter.run_id)
-        .and("agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
+        .and("agent_id = ?", catalog::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
         .and("risk_level = ?", filter.risk_level.map(Word))
         .and("violation_type = ?", filter.violation_type)
         .and("action = ?", filter.action);
@@ -87,7 +88,7 @@ async fn put_config(ctx: Ctx, Body(change): Body<AirlockConfig>) -> Result<Json<
     let (previous_mode, updated_at) = (settings.view().settings.remove("mode"), Some(tx.now));
     registry::merge(&mut settings.airlock, change.settings);
     settings.airlock_version += 1;
-    registry::compile_json(&Map::from_iter([("airlock".into(), settings.airlock.clone().into())]))?;
+    catalog::compile_json(&Map::from_iter([("airlock".into(), settings.airlock.clone().into())]))?;
     sql!(
         "UPDATE tenants SET airlock_json = ?, airlock_version = ? WHERE id = ?",
         Stored(&settings.airlock),

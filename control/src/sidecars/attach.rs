@@ -12,8 +12,9 @@ use serde_json::json;
 
 use super::{Row, row, watch};
 use crate::{
+    catalog,
     error::{Error, Result},
-    jobs, registry,
+    queue,
     runs::{self, Beginning},
     store::sql,
     tx::{Actor, Event, Tx},
@@ -39,7 +40,7 @@ pub(super) async fn attach(ctx: Ctx, Body(attach): Body<Attach>) -> Result<Json<
     );
     let agent_id =
         if is_workers { run_agent.value(&mut tx).await? } else { ctx.caller.agent_id.clone() };
-    let agent = registry::entry(&mut tx, &agent_id.unwrap_or_default()).await?;
+    let agent = catalog::entry(&mut tx, &agent_id.unwrap_or_default()).await?;
     if attach.agent != agent.name && attach.agent != agent.id {
         return Err(Error::forbidden(format!(
             "this key serves the agent `{}`, and no other",
@@ -89,7 +90,7 @@ async fn become_gate(
     agent_id: &str,
     attach: &Attach,
 ) -> Result<String> {
-    jobs::held(&mut *tx, &run_id, attach.lease_id.as_deref().unwrap_or_default()).await?;
+    queue::held(&mut *tx, &run_id, attach.lease_id.as_deref().unwrap_or_default()).await?;
     sql!("UPDATE jobs SET sidecar_id = ? WHERE run_id = ?", attach.sidecar_id, run_id)
         .run(&mut *tx)
         .await?;
@@ -99,7 +100,7 @@ async fn become_gate(
         .await?
         .is_some()
     {
-        registry::wake_proxies(tx, agent_id).await?;
+        catalog::wake_proxies(tx, agent_id).await?;
     }
     Ok(run_id)
 }
@@ -126,7 +127,7 @@ async fn choose_run(
         .await?;
     match (named, owner, ctx.caller.may_start_runs) {
         (Some(run_id), Some(owner), _) if owner == agent_id => {
-            jobs::give_to_proxy(tx, &run_id).await.map(|()| (run_id, false))
+            queue::give_to_proxy(tx, &run_id).await.map(|()| (run_id, false))
         }
         (named, None, true) if named.as_ref().is_none_or(|run_id| id::is_one_of("run", run_id)) => {
             let run_id = named.map_or_else(|| id::new("run"), Ok)?;

@@ -8,13 +8,11 @@ use ferrule_api::{
 use ferrule_engine::chain::{Link, Record};
 use serde_json::json;
 
-use super::{
-    leases, row,
-    shipped::{Batch, Source},
-};
+use super::{leases, row, shipped::Batch};
 use crate::{
+    endings,
     error::{Error, Result},
-    runs::{self, Progress},
+    runs::{Progress, Source},
     store::{Stored, Word, sql},
     tx::{Actor, Event, Tx},
     web::{Ctx, Json, Upload},
@@ -105,7 +103,7 @@ pub(crate) async fn take_in(
             sidecar.run_id
         );
         if sidecar.owns_run && pass_on.run(&mut *tx).await? == 0 {
-            runs::end(&mut *tx, actor, &sidecar.run_id, status, reason).await?;
+            endings::end(&mut *tx, actor, &sidecar.run_id, status, reason).await?;
         }
     }
     Ok(Receipt { shipped: head.seq })

@@ -11,8 +11,8 @@ use super::{
     row,
 };
 use crate::{
+    endings,
     error::{Error, Result},
-    jobs,
     store::{On, Stored, Word, sql},
     tenants,
     tx::{Actor, Tx},
@@ -51,7 +51,7 @@ pub(super) async fn report(ctx: Ctx, Body(report): Body<Report>) -> Result<Json<
     }
     note_status(&mut tx, ctx.id(), &report).await?;
     if report.is_blocked {
-        jobs::end_by_rule(&mut tx, Actor::of(&ctx), &run_id, sidecar.driven).await?;
+        endings::end_by_rule(&mut tx, Actor::of(&ctx), &run_id, sidecar.driven).await?;
     }
     let (generation, mut pools) =
         pools::of_run(&mut tx, (ctx.tenant_id(), &ctx.caller.quotas), &run_id).await?;

@@ -9,6 +9,7 @@ mod watch;
 
 use ferrule_api::{
     Page,
+    approvals::{Approval, Claim},
     sidecar::{Sidecar, SidecarFilter, SidecarState},
 };
 use ferrule_engine::{Digest, Usage};
@@ -16,16 +17,19 @@ pub(crate) use ingest::take_in;
 use jiff::{SignedDuration, Timestamp};
 pub(crate) use leases::{spend, what_is_left};
 use serde::Deserialize;
-pub(crate) use shipped::{BUDGET_EXCEEDED, Batch, Source, THREAT_DETECTED};
+pub(crate) use shipped::{BUDGET_EXCEEDED, Batch, THREAT_DETECTED};
 pub(crate) use watch::current_view;
 
 use crate::{
+    approvals::{claimant, join_or_open},
     caller::{READERS, RUN_READERS, SIDECARS},
+    catalog,
     error::Result,
-    jobs, registry,
+    queue,
+    runs::Source,
     store::{Listing, On, Order, Sql, Word, sql},
-    tx::Tx,
-    web::{Ctx, Json, List, Routes},
+    tx::{Actor, Tx},
+    web::{Body, Ctx, Json, List, Routes},
 };
 
 const SILENT_AFTER: SignedDuration = SignedDuration::from_secs(30);
@@ -70,6 +74,12 @@ pub(crate) fn routes(routes: &mut Routes) {
         "Ship journal records; those that control has already are passed over",
         ingest::ingest,
     );
+    routes.add(
+        "POST /v1/sidecars/{sidecar_id}/approvals",
+        SIDECARS,
+        "Join or open the request for a call; `approved` means that this claim has used it",
+        claim_approval,
+    );
 }
 
 /// What control keeps of a sidecar beside what it lists.
@@ -92,7 +102,7 @@ pub(crate) struct Row {
 
 impl Row {
     pub(crate) async fn check_lease(&self, tx: &mut Tx) -> Result<()> {
-        if self.driven { jobs::check_gate(tx, &self.run_id, &self.id).await } else { Ok(()) }
+        if self.driven { queue::check_gate(tx, &self.run_id, &self.id).await } else { Ok(()) }
     }
 }
 
@@ -122,7 +132,7 @@ fn columns() -> Sql {
 async fn list(ctx: Ctx, List(filter, paging): List<SidecarFilter>) -> Result<Json<Page<Sidecar>>> {
     let rows = sql!(ROWS)
         .then(sql!("WHERE s.tenant_id = ?", ctx.tenant_id()))
-        .and("s.agent_id = ?", registry::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
+        .and("s.agent_id = ?", catalog::optional_agent_id(&ctx, filter.agent_id.as_deref()).await?)
         .and("s.run_id = ?", filter.run_id)
         .then(filter.state.map_or(sql!(""), |wanted| sql!("AND ? =", Word(wanted)).then(state())));
     Listing { columns: columns(), rows, order: Order::NewestId("s.id") }
@@ -139,4 +149,18 @@ async fn get(ctx: Ctx, (): ()) -> Result<Json<Sidecar>> {
         .one(&ctx.app.db)
         .await
         .map(Json)
+}
+
+async fn claim_approval(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Approval>> {
+    let mut tx = ctx.begin().await?;
+    let (claim_id, sidecar) = (claimant(&ctx, &claim.claim_id), row(&mut tx, ctx.id()).await?);
+    sidecar.check_lease(&mut tx).await?;
+    let source = Source {
+        id: ctx.id(),
+        agent_id: &sidecar.agent_id,
+        run_id: &sidecar.run_id,
+        driven: sidecar.driven,
+    };
+    let answer = join_or_open(&mut tx, Actor::of(&ctx), source, claim, Some(claim_id)).await?;
+    tx.commit().await.map(|()| Json(answer))
 }

@@ -53,7 +53,7 @@ pub(super) async fn of_run<'a>(
     let lineage: Vec<Link> = sql!(
         "WITH RECURSIVE line (id, parent) AS (
              SELECT id, parent_run_id FROM runs WHERE id = ? UNION SELECT r.id, r.parent_run_id FROM runs r JOIN line l ON r.id = l.parent)
-         SELECT r.id, r.agent_id, r.standing_flag, r.started_at, r.waited_ms, r.limits_json, a.timezone, a.generation,", run_id).then(sql!(crate::registry::POLICY_LIMITS)).then(sql!("FROM line l JOIN runs r ON r.id = l.id JOIN agents a ON a.id = r.agent_id ORDER BY r.depth DESC"))
+         SELECT r.id, r.agent_id, r.standing_flag, r.started_at, r.waited_ms, r.limits_json, a.timezone, a.generation,", run_id).then(sql!(crate::catalog::POLICY_LIMITS)).then(sql!("FROM line l JOIN runs r ON r.id = l.id JOIN agents a ON a.id = r.agent_id ORDER BY r.depth DESC"))
     .all(on)
     .await?;
 

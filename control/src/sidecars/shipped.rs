@@ -14,11 +14,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{json, value::RawValue};
 
 use crate::{
-    actions, audit,
+    action_rows, audit,
     definitions::{self, Review, Sighting},
     error::{Error, Result},
     registry::{self, Tally},
-    runs::Progress,
+    runs::{Progress, Source},
     store::{Sql, Stored, Word, sql},
     tx::{Actor, Event, Tx},
 };
@@ -74,15 +74,6 @@ struct Finding {
     detail: String,
 }
 
-/// Whose records they are: a proxy's, or those of control's own gate for a run.
-#[derive(Clone, Copy)]
-pub(crate) struct Source<'a> {
-    pub(crate) id: &'a str,
-    pub(crate) agent_id: &'a str,
-    pub(crate) run_id: &'a str,
-    pub(crate) driven: bool,
-}
-
 pub(crate) struct Batch<'a> {
     sidecar: Source<'a>,
     run: Progress,
@@ -125,7 +116,7 @@ impl<'a> Batch<'a> {
         );
         if kind == "action"
             && let Ok(Noted { action }) = serde_json::from_str::<Noted<Action>>(record.text)
-            && actions::note_shipped(
+            && action_rows::note_shipped(
                 tx,
                 actor,
                 sidecar,

@@ -14,7 +14,7 @@ use serde_json::json;
 use crate::{
     caller::{RUN_READERS, WORKERS},
     error::{Error, Result},
-    jobs, runs,
+    queue, runs,
     store::{Listing, Order, Stored, Word, sql},
     tx::{Actor, Event},
     web::{Body, Created, Ctx, Json, List, Routes},
@@ -55,7 +55,7 @@ async fn list(ctx: Ctx, List((), paging): List) -> Result<Json<Page<Execution>>>
 
 async fn create(ctx: Ctx, Body(leased): Body<Leased<NewExecution>>) -> Result<Created<Execution>> {
     let (mut tx, new) = (ctx.begin().await?, leased.body);
-    jobs::held(&mut tx, ctx.id(), &leased.lease_id).await?;
+    queue::held(&mut tx, ctx.id(), &leased.lease_id).await?;
     let count: Option<u64> =
         sql!("SELECT COUNT(*) AS value FROM executions WHERE workflow_run_id = ?", ctx.id())
             .value(&mut tx)
@@ -71,7 +71,7 @@ async fn create(ctx: Ctx, Body(leased): Body<Leased<NewExecution>>) -> Result<Cr
 
 async fn submit(ctx: Ctx, Body(leased): Body<Leased<ExecutionResult>>) -> Result<Json<Execution>> {
     let (mut tx, ExecutionResult { status, output, error }) = (ctx.begin().await?, leased.body);
-    jobs::held(&mut tx, ctx.id(), &leased.lease_id).await?;
+    queue::held(&mut tx, ctx.id(), &leased.lease_id).await?;
     let output = output
         .as_ref()
         .map(|output| JsonText::parse(output.get().as_bytes(), Strictness::LENIENT))

@@ -12,13 +12,13 @@ use serde_json::{Value, json, value::to_raw_value};
 
 use crate::{
     caller::{RUN_READERS, RUNNERS},
+    catalog, endings,
     error::{Error, Result},
-    jobs::{self, Order},
-    registry,
+    queue::{self, Order},
     runs::{self, Beginning},
     store::sql,
     tx::Actor,
-    web::{Body, Created, Ctx, Json, List, Routes},
+    web::{Body, Created, Ctx, Json, List, Routes, find_id},
 };
 
 pub(crate) fn routes(routes: &mut Routes) {
@@ -34,7 +34,7 @@ pub(crate) fn routes(routes: &mut Routes) {
         "POST /v1/workflow-runs/{workflow_run_id}/cancel",
         RUNNERS,
         "Cancel a workflow's run",
-        runs::cancel,
+        endings::cancel,
     );
     executions::routes(routes);
 }
@@ -46,18 +46,17 @@ async fn list(ctx: Ctx, List(filter, paging): List<RunFilter>) -> Result<Json<Pa
 
 async fn create(ctx: Ctx, Body(new): Body<NewWorkflowRun>) -> Result<Created<Run>> {
     let (mut tx, id) = (ctx.begin().await?, id::new("run")?);
-    let found =
-        registry::find_id(&mut tx, ctx.tenant_id(), Workflows::NAME, &new.workflow_id).await?;
+    let found = find_id(&mut tx, ctx.tenant_id(), Workflows::NAME, &new.workflow_id).await?;
     let found = found.ok_or_else(|| {
         Error::not_found("there is no such workflow; create it with `ferrule apply -f FILE`")
     })?;
-    let workflow = registry::entry(&mut tx, &found).await?;
+    let workflow = catalog::entry(&mut tx, &found).await?;
     let agent = new
         .agent_id
         .as_deref()
         .or(workflow.spec.get("agent").and_then(Value::as_str))
         .unwrap_or(&workflow.name);
-    let agent_id = registry::find_id(&mut tx, ctx.tenant_id(), Agents::NAME, agent).await?.ok_or_else(|| {
+    let agent_id = find_id(&mut tx, ctx.tenant_id(), Agents::NAME, agent).await?.ok_or_else(|| {
         Error::not_found(format!("a workflow runs under an agent's policy, and there is no agent `{agent}`; apply it, or name another in the workflow's `agent`"))
     })?;
     let input = new.input.map_or_else(|| to_raw_value(&json!({})), Ok)?;
@@ -72,7 +71,7 @@ async fn create(ctx: Ctx, Body(new): Body<NewWorkflowRun>) -> Result<Created<Run
     sql!("UPDATE runs SET workflow_id = ? WHERE id = ?", workflow.id, id).run(&mut tx).await?;
     let mut order = Order::new(input, new.config, ctx.traceparent());
     order.workflow_version_id = Some(workflow.version_id);
-    jobs::enqueue(&mut tx, &id, order).await?;
+    queue::enqueue(&mut tx, &id, order).await?;
     let created = runs::run(&mut tx, &id).await?;
     tx.commit().await.map(|()| Created(created))
 }

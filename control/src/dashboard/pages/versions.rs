@@ -4,13 +4,13 @@ use ferrule_api::registry::{Agents, Entry, Kind, Policies, Version};
 use serde_json::Value;
 
 use crate::{
+    catalog,
     dashboard::{
         serve::Reply,
         ui::{self, Html, html},
         visit::Visit,
     },
     error::Result,
-    registry,
 };
 
 const SHOWN: usize = 10;
@@ -41,7 +41,7 @@ pub(super) async fn published(visit: &Visit, shelf: &Shelf) -> Result<Reply> {
 pub(super) fn text_of(source: Option<&String>, spec: &Value) -> Result<String> {
     source
         .cloned()
-        .map_or_else(|| registry::as_document(&spec.as_object().cloned().unwrap_or_default()), Ok)
+        .map_or_else(|| catalog::as_document(&spec.as_object().cloned().unwrap_or_default()), Ok)
         .map(|text| text.replace("\r\n", "\n"))
 }
 

@@ -11,6 +11,7 @@ use serde_json::Value;
 
 use super::{runs, versions};
 use crate::{
+    catalog,
     dashboard::{
         frame::Page,
         serve::{Pages, Reply},
@@ -18,7 +19,6 @@ use crate::{
         visit::Visit,
     },
     error::Result,
-    registry,
 };
 
 pub(super) fn add(pages: &mut Pages) {
@@ -164,7 +164,7 @@ pub(super) async fn routing(visit: &Visit, run: &Run) -> Result<Html> {
 }
 
 fn draw(spec: &Value, executions: &[Execution]) -> Result<Html> {
-    let text = registry::as_document(&spec.as_object().cloned().unwrap_or_default())?;
+    let text = catalog::as_document(&spec.as_object().cloned().unwrap_or_default())?;
     let steps = Workflow::compile(&Document::decode(text.as_bytes()))
         .map(|workflow| workflow.steps)
         .unwrap_or_default();

@@ -5,33 +5,40 @@ use ferrule_api::{
     approvals::{Approval, Status},
     id,
 };
-use serde::Deserialize;
+use ferrule_engine::OpenCall;
+use serde::{Deserialize, Serialize};
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::gate::Ticket;
 use crate::{
     error::Result,
-    sidecars::Source,
+    runs::Source,
     store::{On, Stored, Word, sql},
     tx::{Actor, Event, Tx},
 };
 
+/// A permitted call and the number of its record. Its JSON is a stored format.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    pub(crate) call: OpenCall,
+    pub(crate) seq: u64,
+}
+
 #[derive(Deserialize)]
-pub(super) struct Row {
-    pub(super) action: Action,
-    pub(super) run_id: String,
+pub(crate) struct Row {
+    pub(crate) action: Action,
+    pub(crate) run_id: String,
     /// Empty for one that control holds.
-    pub(super) sidecar_id: String,
-    pub(super) sealed: Option<String>,
-    pub(super) open: Option<Ticket>,
+    pub(crate) sidecar_id: String,
+    pub(crate) sealed: Option<String>,
+    pub(crate) open: Option<Ticket>,
 }
 
 impl Row {
-    pub(super) async fn of<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Self> {
+    pub(crate) async fn of<'a>(on: impl Into<On<'a>>, id: &str) -> Result<Self> {
         sql!("SELECT * FROM actions WHERE id = ?", id).one(on).await
     }
 
-    pub(super) async fn insert(
+    pub(crate) async fn insert(
         self,
         tx: &mut Tx,
         actor: Actor<'_>,
@@ -41,7 +48,7 @@ impl Row {
         self.save(tx, actor).await
     }
 
-    pub(super) async fn save(self, tx: &mut Tx, actor: Actor<'_>) -> Result<Action> {
+    pub(crate) async fn save(self, tx: &mut Tx, actor: Actor<'_>) -> Result<Action> {
         let record = to_raw_value(&Noted { action: &self.action })?;
         self.save_with(tx, actor, &record).await
     }

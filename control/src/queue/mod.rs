@@ -1,5 +1,8 @@
 //! How jobs enter the queue, return to it and leave it.
 
+pub(crate) mod breaker;
+pub(crate) mod streams;
+
 use ferrule_api::{
     Raw,
     jobs::{JobState, Replay},
@@ -7,14 +10,41 @@ use ferrule_api::{
 };
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::{ORDER, Row, row, streams};
 use crate::{
-    error::Result,
+    error::{Error, Result},
     runs,
-    store::{Stored, Word, sql},
+    store::{On, Stored, Word, sql},
     tx::Tx,
 };
+
+/// Without what is sealed, which can be large.
+pub(crate) const COLUMNS: &str = "run_id, agent_id, workflow_version_id, replay_json, memory_json, checkpoints, checkpoint_bytes,
+    state, due_at, idle_since_at, lease_id, worker, sidecar_id, stream_entry, deliveries, resumes, last_error, trial_flag";
+/// The places of a job's own sealed columns. No checkpoint's has a space.
+pub(crate) const ORDER: &str = "the order";
+pub(crate) const OUTPUT: &str = "the output";
+
+#[derive(Deserialize)]
+pub(crate) struct Row {
+    pub(crate) run_id: String,
+    pub(crate) workflow_version_id: Option<String>,
+    pub(crate) replay: Option<Replay>,
+    pub(crate) memory: Value,
+    pub(crate) checkpoints: u64,
+    pub(crate) checkpoint_bytes: u64,
+    pub(crate) state: JobState,
+    pub(crate) idle_since_at: Option<Timestamp>,
+    pub(crate) lease_id: Option<String>,
+    pub(crate) worker: Option<String>,
+    pub(crate) sidecar_id: Option<String>,
+    pub(crate) stream_entry: Option<String>,
+    pub(crate) deliveries: u64,
+    pub(crate) resumes: u64,
+    pub(crate) last_error: Option<String>,
+    pub(crate) trial: Option<bool>,
+}
 
 /// What a run is to do. Its JSON is a stored format.
 #[derive(Default, Serialize, Deserialize)]
@@ -27,18 +57,49 @@ pub(crate) struct Order {
     #[serde(skip)]
     pub(crate) is_reserved: bool,
     #[serde(skip)]
-    pub(super) replay: Option<Replay>,
+    pub(crate) replay: Option<Replay>,
     #[serde(skip)]
-    pub(super) parent_place: Option<String>,
+    pub(crate) parent_place: Option<String>,
     /// Whether the parent's agent does not bind it, as when a workflow names the child's agent.
     #[serde(skip)]
-    pub(super) is_free: bool,
+    pub(crate) is_free: bool,
 }
 
 impl Order {
     pub(crate) fn new(input: Raw, config: RunConfig, traceparent: Option<String>) -> Self {
         Self { input, config, traceparent, ..Self::default() }
     }
+}
+
+pub(crate) async fn row<'a>(on: impl Into<On<'a>>, run_id: &str) -> Result<Option<Row>> {
+    sql!("SELECT")
+        .then(sql!(COLUMNS))
+        .then(sql!("FROM jobs WHERE run_id = ?", run_id))
+        .optional(on)
+        .await
+}
+
+/// A lease that has run out still holds until another worker takes the job.
+pub(crate) async fn held<'a>(on: impl Into<On<'a>>, run_id: &str, lease_id: &str) -> Result<Row> {
+    let job = row(on, run_id).await?;
+    job.filter(|job| job.state == JobState::Held && job.lease_id.as_deref() == Some(lease_id))
+        .ok_or_else(not_held)
+}
+
+/// Keeps the gate of a worker that has lost its run from getting budget or approvals.
+pub(crate) async fn check_gate<'a>(
+    on: impl Into<On<'a>>,
+    run_id: &str,
+    sidecar_id: &str,
+) -> Result<()> {
+    let job = row(on, run_id).await?;
+    job.filter(|job| job.state == JobState::Held && job.sidecar_id.as_deref() == Some(sidecar_id))
+        .map(drop)
+        .ok_or_else(not_held)
+}
+
+fn not_held() -> Error {
+    Error::conflict("this worker does not hold the run: it has ended, or another has taken it")
 }
 
 /// For a run that has just begun.
@@ -64,7 +125,7 @@ pub(crate) async fn enqueue(tx: &mut Tx, run_id: &str, order: Order) -> Result<(
 }
 
 /// Takes a job from its worker, if it has one.
-pub(super) async fn put(
+pub(crate) async fn put(
     tx: &mut Tx,
     job: &Row,
     state: JobState,
@@ -104,7 +165,7 @@ pub(crate) async fn close(tx: &mut Tx, run_id: &str) -> Result<()> {
     }
     put(tx, &job, JobState::Ended, tx.now, Some(tx.now)).await?;
     if let Some(is_trial) = job.trial {
-        super::routing::note_end(tx, run_id, is_trial).await?;
+        breaker::note_end(tx, run_id, is_trial).await?;
     }
     sql!("DELETE FROM job_waits WHERE run_id = ?", run_id).run(&mut *tx).await?;
     if job.workflow_version_id.is_some() {

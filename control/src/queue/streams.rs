@@ -12,14 +12,14 @@ const KEPT_ENTRIES: u32 = 100_000;
 const KEPT_DEAD_LETTERS: u32 = 1000;
 
 /// An entry's id, and its run's.
-pub(super) type Entry = (String, String);
+pub(crate) type Entry = (String, String);
 
 /// What waiting workers subscribe to.
-pub(super) fn topic(tenant_id: &str) -> String {
+pub(crate) fn topic(tenant_id: &str) -> String {
     format!("ferrule:jobs:{tenant_id}")
 }
 
-pub(super) fn offer(tx: &mut Tx, run_id: &str) {
+pub(crate) fn offer(tx: &mut Tx, run_id: &str) {
     let (app, stream) = (tx.app().clone(), topic(&tx.tenant_id));
     let add = add(&stream, KEPT_ENTRIES, run_id);
     tx.after_commit(async move {
@@ -28,7 +28,7 @@ pub(super) fn offer(tx: &mut Tx, run_id: &str) {
     });
 }
 
-pub(super) fn bury(tx: &mut Tx, run_id: &str) {
+pub(crate) fn bury(tx: &mut Tx, run_id: &str) {
     let (app, add) = (
         tx.app().clone(),
         add(&format!("{}:dead", topic(&tx.tenant_id)), KEPT_DEAD_LETTERS, run_id),
@@ -36,7 +36,7 @@ pub(super) fn bury(tx: &mut Tx, run_id: &str) {
     tx.after_commit(async move { send(&app, &[add]).await });
 }
 
-pub(super) fn acknowledge(tx: &mut Tx, entries: Vec<String>) {
+pub(crate) fn acknowledge(tx: &mut Tx, entries: Vec<String>) {
     let (app, stream) = (tx.app().clone(), topic(&tx.tenant_id));
     if !entries.is_empty() {
         let commands = [
@@ -48,7 +48,7 @@ pub(super) fn acknowledge(tx: &mut Tx, entries: Vec<String>) {
 }
 
 /// Claiming an entry again starts its idle time afresh.
-pub(super) async fn keep(app: &App, tenant_id: &str, worker: &str, entries: &[String]) {
+pub(crate) async fn keep(app: &App, tenant_id: &str, worker: &str, entries: &[String]) {
     if !entries.is_empty() {
         send(
             app,
@@ -66,7 +66,7 @@ pub(super) async fn keep(app: &App, tenant_id: &str, worker: &str, entries: &[St
 }
 
 /// Entries that another consumer has left idle for `lease`, and then new ones. `None` without Redis.
-pub(super) async fn read(
+pub(crate) async fn read(
     app: &App,
     tenant_id: &str,
     worker: &str,
@@ -91,7 +91,7 @@ pub(super) async fn read(
 }
 
 /// Every start of a worker has a new name, and Redis keeps a consumer until it is told not to.
-pub(super) async fn forget_idle_consumers(
+pub(crate) async fn forget_idle_consumers(
     app: &App,
     tenant_id: &str,
     idle: Duration,
