@@ -1,60 +1,90 @@
 //! JSON strings. Nearly all the bytes of a large message are in them, and source code has an
 //! escape in every line, so they are read 64 bytes at a time with no branch for usual escapes.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, ops::Range};
 
-use wide::u8x16;
+use crate::lanes::{
+    self, BLOCK, Block, Matches, Select, Simd, SimdBase, SimdMask, is, places, widest,
+};
 
-use crate::lanes::is;
-
-const BLOCK: usize = 64;
+/// Text is unescaped in pieces that stay in the processor's cache.
+const PIECE: usize = 2048;
 
 /// The index after the quote that closes the string whose contents start at `at`, or the index
 /// of the first byte that may not be there.
 #[inline]
 pub(super) fn checked_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
-    short_end(bytes, at).map_or_else(|| long_end(bytes, at), Ok)
+    short_end(bytes, at).map_or_else(|| long_checked_end(bytes, at), Ok)
 }
 
 /// As [`checked_end`], for text that has been checked.
 #[inline]
 pub(super) fn end(bytes: &[u8], at: usize) -> Option<usize> {
-    let closing =
-        |block: Block| block.places(block.mask(|lane| is(lane, b'"')) & !block.escaped).next();
-    short_end(bytes, at).or_else(|| Some(Blocks::new(bytes, at).find_map(closing)? + 1))
+    short_end(bytes, at).or_else(|| long_end(bytes, at))
 }
 
-/// Most strings are keys and short values.
+/// Most strings are keys and short values, which are not worth the choice of vectors.
 #[inline]
 fn short_end(bytes: &[u8], at: usize) -> Option<usize> {
-    if let Some(lane) = bytes.get(at..).and_then(<[u8]>::first_chunk) {
-        let lane = u8x16::from_array(*lane);
-        let special = (is(lane, b'"') | is(lane, b'\\') | is_control(lane)).to_bitmask();
-        let first = at + special.trailing_zeros() as usize;
-        if special != 0 && bytes.get(first) == Some(&b'"') {
-            return Some(first + 1);
-        }
-    }
-    None
+    const ONES: u128 = u128::MAX / 0xff;
+    let word = u128::from_le_bytes(*bytes.get(at..)?.first_chunk()?);
+    // Exact up to the first byte for which it holds.
+    let below = |word: u128, limit: u128| word.wrapping_sub(ONES * limit) & !word & ONES << 7;
+    let is = |byte: u8| below(word ^ (ONES * u128::from(byte)), 1);
+    let special = is(b'"') | is(b'\\') | below(word, 0x20);
+    let first = at + special.trailing_zeros() as usize / 8;
+    (special != 0 && bytes.get(first) == Some(&b'"')).then_some(first + 1)
 }
 
-fn long_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
-    for block in Blocks::new(bytes, at) {
-        // The zeros that pad the last block count as control characters, which ends the search.
-        let stops = (block.mask(|lane| is(lane, b'"')) & !block.escaped) | block.mask(is_control);
-        let before_stop = stops.wrapping_sub(1) & !stops;
-        for escaped in block.places(block.unusual_escapes() & before_stop) {
-            match bytes.get(escaped..).unwrap_or_default() {
-                [b'/' | b'b' | b'f' | b'r', ..] => {}
-                [b'u', digits @ ..] if code_unit(digits).is_some() => {}
-                _ => return Err(escaped - 1),
+fn long_end(bytes: &[u8], at: usize) -> Option<usize> {
+    widest!(simd => {
+        let mut escapes = Escapes::default();
+        for start in (at..bytes.len()).step_by(BLOCK) {
+            let block = lanes::load(simd, bytes, start, 0);
+            let quotes = is(block, b'"').to_bitmask() & !escapes.letters_in(block);
+            if let Some(quote) = places(start, quotes).next() {
+                return Some(quote + 1);
             }
         }
-        if let Some(stop) = block.places(stops).next() {
-            return if bytes.get(stop) == Some(&b'"') { Ok(stop + 1) } else { Err(stop) };
+        None
+    })
+}
+
+fn long_checked_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
+    widest!(simd => {
+        let mut escapes = Escapes::default();
+        for start in (at..bytes.len()).step_by(BLOCK) {
+            // The zeros that pad the last block count as control characters, which ends the search.
+            let block = lanes::load(simd, bytes, start, 0);
+            let letters = escapes.letters_in(block);
+            let stops = is(block, b'"').to_bitmask() & !letters | block.simd_lt(0x20).to_bitmask();
+            let before_stop = stops.wrapping_sub(1) & !stops;
+            for letter in places(start, letters & !is_usual(block).to_bitmask() & before_stop) {
+                match bytes.get(letter..).unwrap_or_default() {
+                    [b'/' | b'b' | b'f', ..] => {}
+                    [b'u', digits @ ..] if code_unit(digits).is_some() => {}
+                    _ => return Err(letter - 1),
+                }
+            }
+            if let Some(stop) = places(start, stops).next() {
+                return if bytes.get(stop) == Some(&b'"') { Ok(stop + 1) } else { Err(stop) };
+            }
         }
-    }
-    Err(bytes.len())
+        Err(bytes.len())
+    })
+}
+
+/// Visits the letter of each escape that `JSON.stringify` might spell in another way.
+fn for_each_unusual_escape(bytes: &[u8], visit: &mut dyn FnMut(usize)) {
+    widest!(simd => {
+        let mut escapes = Escapes::default();
+        for start in (0..bytes.len()).step_by(BLOCK) {
+            let block = lanes::load(simd, bytes, start, 0);
+            for letter in places(start, escapes.letters_in(block) & !is_usual(block).to_bitmask()) {
+                visit(letter);
+            }
+        }
+    })
 }
 
 /// Gives what stands between a checked string's quotes in one spelling: that of
@@ -63,10 +93,9 @@ pub(super) fn normalize(inside: &str, mut write: impl FnMut(&[u8])) {
     let bytes = inside.as_bytes();
     let mut written = 0;
     if memchr::memchr(b'\\', bytes).is_some() {
-        for escaped in Blocks::new(bytes, 0).flat_map(|block| block.places(block.unusual_escapes()))
-        {
+        for_each_unusual_escape(bytes, &mut |escaped| {
             // Not so for the second half of a surrogate pair.
-            let Some(plain) = bytes.get(written..escaped - 1) else { continue };
+            let Some(plain) = bytes.get(written..escaped - 1) else { return };
             write(plain);
             let (meaning, length) = escape_at(bytes, escaped);
             match meaning {
@@ -80,7 +109,7 @@ pub(super) fn normalize(inside: &str, mut write: impl FnMut(&[u8])) {
                 Err(half_pair) => write(format!("\\u{half_pair:04x}").as_bytes()),
             }
             written = escaped + length;
-        }
+        });
     }
     write(bytes.get(written..).unwrap_or_default());
 }
@@ -94,45 +123,70 @@ pub(super) fn unescape(inside: &str) -> Cow<'_, str> {
     if plain { Cow::Borrowed(inside) } else { Cow::Owned(undo_escapes(inside)) }
 }
 
-/// Copying a whole block and writing over its end is far quicker than a call to copy a few bytes.
 fn undo_escapes(inside: &str) -> String {
-    let bytes = inside.as_bytes();
-    let mut text = vec![0; bytes.len()];
-    // The end of the last escape, and how much shorter the escapes so far have become.
-    let (mut next, mut saved) = (0, 0);
-    for block in Blocks::new(bytes, 0) {
-        let from = block.start.max(next);
-        copy_block(bytes, from, &mut text, from - saved);
-        for escaped in block.places(block.escaped) {
-            // So it is for the second half of a surrogate pair.
-            if escaped <= next {
-                continue;
+    let (mut text, mut at) = (String::with_capacity(inside.len()), 0);
+    // A whole block is stored each time, and the next is written over its end.
+    let mut piece = [0; PIECE + BLOCK];
+    while at < inside.len() {
+        let (end, mut length) = (inside.floor_char_boundary(at + PIECE), 0);
+        let bytes = inside.as_bytes();
+        widest!(simd => while let Some(rest @ [_, ..]) = bytes.get(at..end) {
+            let (plain, kept, taken) = undo_usual_escapes(simd, rest);
+            if let Some(room) = piece.get_mut(length..).and_then(<[u8]>::first_chunk_mut) {
+                plain.store_array(room);
             }
-            let (at, (meaning, length)) = (escaped - 1 - saved, escape_at(bytes, escaped));
-            let meaning = meaning.unwrap_or(char::REPLACEMENT_CHARACTER);
-            match text.get_mut(at) {
-                Some(byte) if meaning.is_ascii() => *byte = meaning as u8,
-                _ => copy_block(meaning.encode_utf8(&mut [0; 4]).as_bytes(), 0, &mut text, at),
+            (length, at) = (length + kept, at + taken);
+            if taken < rest.len().min(BLOCK) {
+                (length, at) = undo_one_by_one(bytes, at..end, &mut piece, length);
             }
-            next = escaped + length;
-            saved = next - at - meaning.len_utf8();
-            copy_block(bytes, next, &mut text, next - saved);
+        });
+        let piece = piece.get(..length).unwrap_or_default();
+        match simdutf8::basic::from_utf8(piece) {
+            Ok(piece) => text.push_str(piece),
+            Err(_) => text.push_str(&String::from_utf8_lossy(piece)),
         }
     }
-    text.truncate(bytes.len() - saved);
-    simdutf8::basic::from_utf8(&text)
-        .map_or_else(|_| String::from_utf8_lossy(&text).into_owned(), str::to_owned)
+    text
 }
 
-/// Or less, at the end of either.
+/// Reads a block, up to an escape that is unusual or cut off. Returns its text, the length of
+/// that, and how much was read.
 #[inline(always)]
-fn copy_block(source: &[u8], from: usize, target: &mut [u8], to: usize) {
-    let (source, target) =
-        (source.get(from..).unwrap_or_default(), target.get_mut(to..).unwrap_or_default());
-    match (source.first_chunk::<BLOCK>(), target.first_chunk_mut()) {
-        (Some(source), Some(target)) => *target = *source,
-        _ => target.iter_mut().zip(source).for_each(|(to, from)| *to = *from),
+fn undo_usual_escapes<S: Simd>(simd: S, rest: &[u8]) -> (Block<S>, usize, usize) {
+    // No escape has a zero for its letter.
+    let block = lanes::load(simd, rest, 0, 0);
+    let openers = without_escaped(is(block, b'\\').to_bitmask());
+    let stops = openers & !(is_usual(block).to_bitmask() >> 1);
+    let (mut plain, letters) = (block, Matches::from_bitmask(simd, openers << 1));
+    for (letter, meaning) in [(b'n', b'\n'), (b't', b'\t'), (b'r', b'\r')] {
+        plain = (letters & is(block, letter)).select(Block::splat(simd, meaning), plain);
     }
+    let plain = plain.compress(Matches::from_bitmask(simd, !openers));
+    // A branch, so that the next block's address does not wait for this one's bytes.
+    if stops == 0 && rest.len() >= BLOCK {
+        return (plain, openers.count_zeros() as usize, BLOCK);
+    }
+    let taken = rest.len().min(stops.trailing_zeros() as usize);
+    (plain, taken - (openers & !(u64::MAX << taken)).count_ones() as usize, taken)
+}
+
+/// Undoes the escapes that follow each other from the start of `place`. Returns the piece's new
+/// length, and where they end.
+fn undo_one_by_one(
+    bytes: &[u8],
+    mut place: Range<usize>,
+    piece: &mut [u8],
+    mut length: usize,
+) -> (usize, usize) {
+    while let Some([b'\\', ..]) = bytes.get(place.clone()) {
+        let (meaning, read) = escape_at(bytes, place.start + 1);
+        let meaning = meaning.unwrap_or(char::REPLACEMENT_CHARACTER);
+        if let Some(room) = piece.get_mut(length..length + 4) {
+            length += meaning.encode_utf8(room).len();
+        }
+        place.start += 1 + read;
+    }
+    (length, place.start)
 }
 
 /// What the escape whose backslash is just before `at` stands for, a character or half a
@@ -175,96 +229,34 @@ fn code_unit(digits: &[u8]) -> Option<u16> {
     digits.first_chunk::<4>()?.iter().try_fold(0, next)
 }
 
-fn is_control(lane: u8x16) -> u8x16 {
-    lane.min(u8x16::splat(0x1f)).simd_eq(lane)
+/// The letters of the escapes that have one spelling, and are in every line of code.
+#[inline(always)]
+fn is_usual<S: Simd>(block: Block<S>) -> Matches<S> {
+    is(block, b'n') | is(block, b't') | is(block, b'r') | is(block, b'"') | is(block, b'\\')
 }
 
-/// In a mask, bit `n` stands for byte `start + n`.
-#[derive(Clone, Copy)]
-struct Block {
-    start: usize,
-    lanes: [u8x16; BLOCK / 16],
-    /// The bytes that follow an escape's backslash.
-    escaped: u64,
-}
-
-impl Block {
-    #[inline(always)]
-    fn mask(&self, test: impl Fn(u8x16) -> u8x16) -> u64 {
-        let [a, b, c, d] = self.lanes;
-        let bits = |lane: u8x16| u64::from(test(lane).to_bitmask());
-        bits(a) | bits(b) << 16 | bits(c) << 32 | bits(d) << 48
-    }
-
-    #[inline(always)]
-    fn unusual_escapes(&self) -> u64 {
-        self.escaped
-            & !self.mask(|lane| is(lane, b'n') | is(lane, b't') | is(lane, b'"') | is(lane, b'\\'))
-    }
-
-    #[inline(always)]
-    fn places(&self, mut mask: u64) -> impl Iterator<Item = usize> + use<> {
-        let start = self.start;
-        std::iter::from_fn(move || {
-            let place = (mask != 0).then(|| start + mask.trailing_zeros() as usize);
-            mask &= mask.wrapping_sub(1);
-            place
-        })
-    }
-}
-
-struct Blocks<'a> {
-    bytes: &'a [u8],
-    start: usize,
+/// Follows escapes from one block to the next.
+#[derive(Default)]
+struct Escapes {
     /// 1 if the last block ended with an escape's backslash.
     carry: u64,
 }
 
-impl<'a> Blocks<'a> {
-    fn new(bytes: &'a [u8], start: usize) -> Self {
-        Self { bytes, start, carry: 0 }
-    }
-}
-
-impl Iterator for Blocks<'_> {
-    type Item = Block;
-
+impl Escapes {
+    /// The bytes that follow an escape's backslash.
     #[inline(always)]
-    fn next(&mut self) -> Option<Block> {
-        let rest = self.bytes.get(self.start..).filter(|rest| !rest.is_empty())?;
-        let mut padded = [0; BLOCK];
-        let bytes = match rest.first_chunk() {
-            Some(whole) => whole,
-            None => {
-                padded.get_mut(..rest.len())?.copy_from_slice(rest);
-                &padded
-            }
-        };
-        let [a, b, c, d] = *bytes.as_chunks().0.first_chunk()?;
-        let lanes = [
-            u8x16::from_array(a),
-            u8x16::from_array(b),
-            u8x16::from_array(c),
-            u8x16::from_array(d),
-        ];
-        let mut block = Block { start: self.start, lanes, escaped: 0 };
-        let mut openers = block.mask(|lane| is(lane, b'\\')) & !self.carry;
-        if openers & openers << 1 != 0 {
-            openers = without_escaped(openers);
-        }
-        block.escaped = openers << 1 | self.carry;
-        (self.start, self.carry) = (self.start + BLOCK, openers >> 63);
-        Some(block)
+    fn letters_in<S: Simd>(&mut self, block: Block<S>) -> u64 {
+        let openers = without_escaped(is(block, b'\\').to_bitmask() & !self.carry);
+        openers << 1 | std::mem::replace(&mut self.carry, openers >> 63)
     }
 }
 
 /// In a run of backslashes every second one is itself escaped.
-fn without_escaped(mut backslashes: u64) -> u64 {
-    let mut openers = 0;
-    while backslashes != 0 {
-        let first = backslashes & backslashes.wrapping_neg();
-        openers |= first;
-        backslashes &= !(first | first << 1);
-    }
-    openers
+#[inline(always)]
+fn without_escaped(backslashes: u64) -> u64 {
+    const EVEN: u64 = u64::MAX / 3;
+    let starts = backslashes & !(backslashes << 1);
+    // Adding its lowest bit clears a run, which leaves those that start at an odd place.
+    let odd_runs = backslashes.wrapping_add(starts & EVEN);
+    backslashes & (odd_runs ^ EVEN)
 }

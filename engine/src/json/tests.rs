@@ -59,6 +59,18 @@ proptest! {
     }
 
     #[test]
+    fn a_long_string_reads_as_serde_json_reads_it_at_every_width(
+        inside in r#"([a-zé😀]{0,40}(\\[ntrbf/"\\]|\\u00[0-9a-f]{2}|\\ud83d\\ude00){0,3}){0,150}"#,
+    ) {
+        let quoted = format!("[\"{inside}\",1]");
+        let (text, _) = crate::lanes::tests::at_every_width(|| {
+            let string = parse(&quoted).unwrap().items().next().unwrap();
+            (string.as_str().unwrap().into_owned(), string.digest(&[]))
+        });
+        prop_assert_eq!((text, 1), serde_json::from_str::<(String, u8)>(&quoted).unwrap());
+    }
+
+    #[test]
     fn a_string_reads_and_hashes_the_same_under_any_spelling(
         text in "[a\"\\\\/\n\r\t\x08\x01 é😀]{0,150}",
         mask in any::<u64>(),

@@ -1,8 +1,6 @@
 //! The pass over every byte: sorts 64 at a time into classes, and finds cues with bit operations.
 
-use wide::u8x16;
-
-use crate::lanes;
+use crate::lanes::{self, BLOCK, Simd, SimdMask, between, is, places, widest};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Cue {
@@ -29,47 +27,36 @@ struct Classes {
 
 impl Classes {
     #[inline(always)]
-    fn of(block: &[u8; 64]) -> Self {
-        let mut classes = Self::default();
-        for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {
-            let bytes = u8x16::from_array(*lane);
-            let is = |byte: u8| lanes::is(bytes, byte);
-            let between = |low: u8, high: u8| lanes::between(bytes, low, high);
-            let bits = |matches: u8x16| u64::from(matches.to_bitmask()) << (16 * index);
-            let (digit, capital, dash) = (between(b'0', b'9'), between(b'A', b'Z'), is(b'-'));
-            let symbol = dash | is(b'_') | is(b'+') | is(b'/');
-            let lower = between(b'a', b'z');
-            classes.base64 |= bits(digit | capital | lower | symbol);
-            classes.lower |= bits(lower);
-            classes.digit |= bits(digit);
-            classes.capital |= bits(capital);
-            classes.dash |= bits(dash);
-            classes.mark |= bits(is(b'=') | is(b':') | is(b'@') | is(b'%') | is(b'B'));
+    fn at<S: Simd>(simd: S, text: &[u8], start: usize) -> Self {
+        if start >= text.len() {
+            return Self::default();
         }
-        classes
-    }
-
-    #[inline(always)]
-    fn at(text: &[u8], start: usize) -> Self {
-        let rest = text.get(start..).unwrap_or_default();
-        match rest.first_chunk() {
-            Some(block) => Self::of(block),
-            None if rest.is_empty() => Self::default(),
-            None => {
-                let mut block = [0; 64];
-                block.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
-                Self::of(&block)
-            }
+        let bytes = lanes::load(simd, text, start, 0);
+        let (digit, capital) = (between(bytes, b'0', b'9'), between(bytes, b'A', b'Z'));
+        let (lower, dash) = (between(bytes, b'a', b'z'), is(bytes, b'-'));
+        let symbol = dash | is(bytes, b'_') | is(bytes, b'+') | is(bytes, b'/');
+        let sign = is(bytes, b'=') | is(bytes, b':') | is(bytes, b'@') | is(bytes, b'%');
+        Self {
+            base64: (digit | capital | lower | symbol).to_bitmask(),
+            lower: lower.to_bitmask(),
+            digit: digit.to_bitmask(),
+            capital: capital.to_bitmask(),
+            dash: dash.to_bitmask(),
+            mark: (sign | is(bytes, b'B')).to_bitmask(),
         }
     }
 }
 
 /// Cues of one sort come in order.
-#[inline]
-pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(Cue, usize)) {
-    let (mut before, mut here) = (Classes::default(), Classes::at(text, 0));
-    for start in (0..text.len()).step_by(64) {
-        let next = Classes::at(text, start + 64);
+pub(super) fn for_each(text: &[u8], visit: &mut dyn FnMut(Cue, usize)) {
+    widest!(simd => find(simd, text, visit));
+}
+
+#[inline(always)]
+fn find<S: Simd>(simd: S, text: &[u8], visit: &mut dyn FnMut(Cue, usize)) {
+    let (mut before, mut here) = (Classes::default(), Classes::at(simd, text, 0));
+    for start in (0..text.len()).step_by(BLOCK) {
+        let next = Classes::at(simd, text, start + BLOCK);
         let joined = |here: u64, next: u64| u128::from(next) << 64 | u128::from(here);
         let follows = |here: u64, before: u64| here << 1 | before >> 63;
 
@@ -107,12 +94,8 @@ pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(Cue, usize)) {
                 visit(Cue::LongWord, start + at as usize);
             }
         }
-        for (cue, mut bits) in [(Cue::Digits, digits), (Cue::Mark, marks)] {
-            while bits != 0 {
-                visit(cue, start + bits.trailing_zeros() as usize);
-                bits &= bits - 1;
-            }
-        }
+        places(start, digits).for_each(|at| visit(Cue::Digits, at));
+        places(start, marks).for_each(|at| visit(Cue::Mark, at));
         (before, here) = (here, next);
     }
 }
@@ -156,8 +139,11 @@ mod tests {
 
         #[test]
         fn blocks_agree_with_a_plain_loop(text in "(([09azABZ_+/-]{0,20}|[az_]{10,70})[ =:@%é`{.\\[]){0,24}") {
-            let mut cues = Vec::new();
-            for_each(text.as_bytes(), |cue, at| cues.push((cue, at)));
+            let mut cues = lanes::tests::at_every_width(|| {
+                let mut cues = Vec::new();
+                for_each(text.as_bytes(), &mut |cue, at| cues.push((cue, at)));
+                cues
+            });
             cues.sort_by_key(|&(cue, at)| (at, cue));
             prop_assert_eq!(cues, byte_by_byte(text.as_bytes()));
         }

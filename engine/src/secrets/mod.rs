@@ -67,7 +67,7 @@ impl<'a> Scan<'a> {
     fn run(mut self) -> Vec<Secret> {
         // Where each of the verifiers that read without bound has got to.
         let [mut values, mut pems, mut schemes, mut percents, mut words, mut base64] = [0; 6];
-        cues::for_each(self.text, |cue, at| match cue {
+        cues::for_each(self.text, &mut |cue, at| match cue {
             Cue::LongWord => {
                 let word = at..at + runs::length(self.from(at));
                 resume(&mut words, at, || self.tokens(word.clone()));

@@ -1,8 +1,7 @@
 //! The pass over every byte: finds the few places that deserve a closer look.
 
-use wide::u8x16;
-
 use super::calls::CALLS;
+use crate::lanes::{self, BLOCK, SimdMask, is, places, widest};
 
 #[derive(Clone, Copy)]
 pub(super) enum Anchor {
@@ -31,63 +30,29 @@ static ENDINGS: [bool; 4096] = {
     table
 };
 
-/// A bit for each `(`, and one for each `|` and each of ` -`, ` $` and `>&`.
-#[inline(always)]
-fn marks(block: &[u8; 65]) -> (u64, u64) {
-    let (mut calls, mut commands) = (0, 0);
-    let [_, here @ ..] = block;
-    let lanes = block.as_chunks::<16>().0.iter().zip(here.as_chunks::<16>().0);
-    for (index, (before, here)) in lanes.enumerate() {
-        let (before, here) = (u8x16::from_array(*before), u8x16::from_array(*here));
-        let is = |bytes: u8x16, byte: u8| bytes.simd_eq(u8x16::splat(byte));
-        let bits = |matches: u8x16| u64::from(matches.to_bitmask()) << (16 * index);
-        calls |= bits(is(here, b'('));
-        commands |= bits(
-            is(here, b'|')
-                | is(before, b' ') & (is(here, b'-') | is(here, b'$'))
-                | is(before, b'>') & is(here, b'&'),
-        );
-    }
-    (calls, commands)
-}
-
-#[inline]
-pub(super) fn for_each(text: &[u8], mut visit: impl FnMut(Anchor, usize)) {
-    // No anchor is the first byte, so each block can start with the byte before it.
-    for start in (1..text.len()).step_by(64) {
-        let rest = text.get(start - 1..).unwrap_or_default();
-        let (mut calls, mut commands) = match (rest.first_chunk(), text.last_chunk()) {
-            (Some(block), _) => marks(block),
-            (None, Some(block)) => {
-                let ((calls, commands), seen) = (marks(block), 65 - rest.len());
-                (calls >> seen, commands >> seen)
-            }
-            (None, None) => {
-                let mut block = [0; 65];
-                block.iter_mut().zip(rest).for_each(|(to, from)| *to = *from);
-                marks(&block)
-            }
-        };
-        while calls != 0 {
-            let at = start + calls.trailing_zeros() as usize;
-            calls &= calls - 1;
+pub(super) fn for_each(text: &[u8], visit: &mut dyn FnMut(Anchor, usize)) {
+    // No anchor is the first byte, so each block has a byte before it.
+    widest!(simd => for start in (1..text.len()).step_by(BLOCK) {
+        let before = lanes::load(simd, text, start - 1, 0);
+        let here = lanes::load(simd, text, start, 0);
+        let commands = is(here, b'|')
+            | is(before, b' ') & (is(here, b'-') | is(here, b'$'))
+            | is(before, b'>') & is(here, b'&');
+        for at in places(start, is(here, b'(').to_bitmask()) {
             let before = text.get(..at).unwrap_or_default();
             let before = before.strip_suffix(b" ").unwrap_or(before);
             if before.last_chunk().is_some_and(|ending| ENDINGS.get(slot(*ending)) == Some(&true)) {
                 visit(Anchor::Call, at);
             }
         }
-        while commands != 0 {
-            let at = start + commands.trailing_zeros() as usize;
-            commands &= commands - 1;
+        for at in places(start, commands.to_bitmask()) {
             if text.split_at_checked(at).is_some_and(is_command) {
                 visit(Anchor::Command, at);
             }
         }
-    }
+    })
 }
 
-#[inline]
 fn is_command((before, from): (&[u8], &[u8])) -> bool {
     match from {
         [b'|', b' ', next @ ..] | [b'|', next @ ..] => matches!(

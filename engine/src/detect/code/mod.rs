@@ -90,7 +90,7 @@ impl Scanner {
             return self.shell(text, depth);
         }
         let mut read_to = 0;
-        anchors::for_each(text.as_bytes(), |anchor, at| match anchor {
+        anchors::for_each(text.as_bytes(), &mut |anchor, at| match anchor {
             Anchor::Call => self.call(text, at, context, depth),
             Anchor::Command if at >= read_to => read_to = self.line(text, at, context, depth),
             Anchor::Command => {}

@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Host, top_level};
-use crate::lanes::{self, is};
+use crate::lanes::{self, Block, Matches, Simd, is, widest};
 
 const LONGEST_NAME: usize = 253;
 
@@ -16,53 +16,51 @@ pub(super) fn bare_hosts(text: &str, visit: &mut dyn FnMut(Host)) {
         return visit(host);
     }
     let mut reached = 0;
-    lanes::for_each(
-        text.as_bytes(),
-        |[a, b, c, d, _]| {
-            let w = |bytes| is(bytes | wide::u8x16::splat(0x20), b'w');
-            is(a, b'/') | is(a, b'?') | w(b) & w(c) & is(d, b'.')
-        },
-        |at| {
-            let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= reached) else {
-                return;
-            };
-            let within = |b: &u8| is_name_byte(*b) || *b == b':';
-            let start = at - head.bytes().rev().take(LONGEST_NAME).take_while(within).count();
-            let end = at + rest.bytes().take(LONGEST_NAME).take_while(within).count();
-            reached = end;
-            let (Some(head), Some(word), Some(tail)) =
-                (text.get(..start), text.get(start..end), text.get(end..))
-            else {
-                return;
-            };
-            // Part of a path, of a URL that has been read, or of an e-mail address.
-            let in_path = head.ends_with(['/', '\\', '@', '%', '$']);
-            let is_relative_url = head
-                .strip_suffix("//")
-                .is_some_and(|head| head.is_empty() || head.ends_with(['"', '\'', '(', '=']));
-            if !word.contains('.') || (in_path && !is_relative_url) || tail.starts_with(['@', '('])
-            {
-                return;
-            }
-            let has_path = tail.starts_with('/')
-                || (tail.starts_with('?') && tail.bytes().take(32).any(|b| b == b'='));
-            // `self.id/2` divides.
-            let divides = tail
-                .get(1..)
-                .is_some_and(|path| path.starts_with(|c: char| c.is_ascii_digit() || c == '('));
-            let word = word.trim_end_matches(['.', ':']);
-            // As in `site:evil.example/path`.
-            let word = word
-                .split_once(':')
-                .filter(|(label, _)| !label.contains('.'))
-                .map_or(word, |(_, name)| name);
-            if (has_path || is_www(word))
-                && let Some(host) = named(word, !divides)
-            {
-                visit(host);
-            }
-        },
-    );
+    let look = &mut |at: usize| {
+        let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= reached) else {
+            return;
+        };
+        let within = |b: &u8| is_name_byte(*b) || *b == b':';
+        let start = at - head.bytes().rev().take(LONGEST_NAME).take_while(within).count();
+        let end = at + rest.bytes().take(LONGEST_NAME).take_while(within).count();
+        reached = end;
+        let (Some(head), Some(word), Some(tail)) =
+            (text.get(..start), text.get(start..end), text.get(end..))
+        else {
+            return;
+        };
+        // Part of a path, of a URL that has been read, or of an e-mail address.
+        let in_path = head.ends_with(['/', '\\', '@', '%', '$']);
+        let is_relative_url = head
+            .strip_suffix("//")
+            .is_some_and(|head| head.is_empty() || head.ends_with(['"', '\'', '(', '=']));
+        if !word.contains('.') || (in_path && !is_relative_url) || tail.starts_with(['@', '(']) {
+            return;
+        }
+        let has_path = tail.starts_with('/')
+            || (tail.starts_with('?') && tail.bytes().take(32).any(|b| b == b'='));
+        // `self.id/2` divides.
+        let divides = tail
+            .get(1..)
+            .is_some_and(|path| path.starts_with(|c: char| c.is_ascii_digit() || c == '('));
+        let word = word.trim_end_matches(['.', ':']);
+        // As in `site:evil.example/path`.
+        let word = word
+            .split_once(':')
+            .filter(|(label, _)| !label.contains('.'))
+            .map_or(word, |(_, name)| name);
+        if (has_path || is_www(word))
+            && let Some(host) = named(word, !divides)
+        {
+            visit(host);
+        }
+    };
+    widest!(simd => lanes::for_each(simd, text.as_bytes(), may_touch_name, look));
+}
+
+#[inline(always)]
+fn may_touch_name<S: Simd>([a, b, c, d, _]: [Block<S>; 5]) -> Matches<S> {
+    is(a, b'/') | is(a, b'?') | is(b | 0x20, b'w') & is(c | 0x20, b'w') & is(d, b'.')
 }
 
 fn is_www(name: &str) -> bool {

@@ -8,7 +8,7 @@ use super::{
     of,
     target::{is_scheme_byte, is_web},
 };
-use crate::lanes::{self, is};
+use crate::lanes::{self, Block, Matches, Simd, is, widest};
 
 const LONGEST_SCHEME: usize = 32;
 /// How many layers of percent-encoding or JSON escapes are undone.
@@ -25,37 +25,37 @@ pub(crate) fn in_text(text: &str, bare: bool, mut visit: impl FnMut(Host)) {
 
 fn urls(text: &str, encodings_left: u8, visit: &mut dyn FnMut(Host)) {
     let mut decoded_to = 0;
-    lanes::for_each(
-        text.as_bytes(),
-        |[a, b, c, ..]| {
-            is(a, b':') & (is(b, b'/') | is(b, b'\\') | is(b, b'%'))
-                | is(a, b'%') & (is(b, b'3') | is(b, b'2') & is(c, b'5'))
-        },
-        |at| {
-            let Some((head, rest)) = text.split_at_checked(at) else {
-                return;
-            };
-            let length =
-                head.bytes().rev().take(LONGEST_SCHEME).take_while(|&b| is_scheme_byte(b)).count();
-            let scheme = head.get(at - length..).unwrap_or_default();
-            let scheme = scheme.trim_start_matches(|c: char| !c.is_ascii_alphabetic());
-            if scheme.is_empty() {
-                return;
-            }
-            if rest.starts_with("://") || !is_encoded_start(rest) {
-                url(scheme, rest, visit);
-            } else if at < decoded_to {
-                // Read with its run. A plain URL is read as written too, since decoding can move its host.
-            } else if encodings_left == 0 {
-                visit(Host::Unreadable);
-            } else {
-                let run =
-                    rest.split(|c: char| c <= ' ' || matches!(c, '"' | '&')).next().unwrap_or(rest);
-                decoded_to = at + run.len();
-                urls(&format!("{scheme}{}", decoded(run)), encodings_left - 1, visit);
-            }
-        },
-    );
+    let look = &mut |at: usize| {
+        let Some((head, rest)) = text.split_at_checked(at) else {
+            return;
+        };
+        let length =
+            head.bytes().rev().take(LONGEST_SCHEME).take_while(|&b| is_scheme_byte(b)).count();
+        let scheme = head.get(at - length..).unwrap_or_default();
+        let scheme = scheme.trim_start_matches(|c: char| !c.is_ascii_alphabetic());
+        if scheme.is_empty() {
+            return;
+        }
+        if rest.starts_with("://") || !is_encoded_start(rest) {
+            url(scheme, rest, visit);
+        } else if at < decoded_to {
+            // Read with its run. A plain URL is read as written too, since decoding can move its host.
+        } else if encodings_left == 0 {
+            visit(Host::Unreadable);
+        } else {
+            let run =
+                rest.split(|c: char| c <= ' ' || matches!(c, '"' | '&')).next().unwrap_or(rest);
+            decoded_to = at + run.len();
+            urls(&format!("{scheme}{}", decoded(run)), encodings_left - 1, visit);
+        }
+    };
+    widest!(simd => lanes::for_each(simd, text.as_bytes(), may_follow_scheme, look));
+}
+
+#[inline(always)]
+fn may_follow_scheme<S: Simd>([a, b, c, ..]: [Block<S>; 5]) -> Matches<S> {
+    is(a, b':') & (is(b, b'/') | is(b, b'\\') | is(b, b'%'))
+        | is(a, b'%') & (is(b, b'3') | is(b, b'2') & is(c, b'5'))
 }
 
 fn is_encoded_start(text: &str) -> bool {

@@ -2,11 +2,9 @@
 
 use std::ops::Range;
 
-use wide::u8x16;
-
 use super::{Best, Hit, Place, phrase::REACH};
 use crate::{
-    lanes::{self, between, is},
+    lanes::{self, Block, Matches, Simd, between, is, widest},
     text::is_hidden,
 };
 
@@ -30,7 +28,7 @@ pub(super) fn look<'a>(
     best: &mut Best,
 ) -> impl Iterator<Item = &'a str> + use<'a> {
     let (mut stretches, mut reached) = (Vec::<Range<usize>>::new(), 0);
-    lanes::for_each(text.as_bytes(), is_odd, |at| {
+    let judge = &mut |at: usize| {
         let Some((head, rest)) = text.split_at_checked(at).filter(|_| at >= reached) else {
             return;
         };
@@ -61,7 +59,8 @@ pub(super) fn look<'a>(
                 _ => stretches.push(around),
             }
         }
-    });
+    };
+    widest!(simd => lanes::for_each(simd, text.as_bytes(), is_odd, judge));
     stretches.into_iter().filter_map(|Range { start, end }| {
         text.get(text.floor_char_boundary(start)..text.floor_char_boundary(end))
     })
@@ -69,11 +68,13 @@ pub(super) fn look<'a>(
 
 /// Controls, one-letter words, and the first bytes of characters other than CJK ideographs.
 #[inline(always)]
-fn is_odd([a, b, c, _, e]: [u8x16; 5]) -> u8x16 {
+fn is_odd<S: Simd>([a, b, c, _, e]: [Block<S>; 5]) -> Matches<S> {
+    // Dashes and curly quotes, U+2010 to U+201F, are all over prose.
+    let is_punctuation = is(a, 0xe2) & is(b, 0x80) & between(c, 0x90, 0x9f);
     between(a, 0, 8)
         | between(a, 0x0e, 0x1f)
         | is(a, 0x7f)
-        | between(a, 0xc2, 0xe3)
+        | between(a, 0xc2, 0xe3) & !is_punctuation
         | between(a, 0xef, 0xf3)
         | is(a, b' ') & is(c, b' ') & is(e, b' ') & !is(b, b' ')
 }
