@@ -11,8 +11,8 @@ use ferrule_api::{
     signing::Signed,
 };
 use ferrule_engine::{
-    AgentState, Call, Completion, Decision, Digest, Effect, Ending, OpenCall, Permit, Policy,
-    Reason, Release, Run, Situation, Usage,
+    AgentState, Call, Completion, Decision, Digest, Effect, Ending, Permit, Policy, Reason,
+    Release, Run, Situation, Usage,
     chain::{Envelope, Link, Record},
     detect::own_files::Guard,
 };
