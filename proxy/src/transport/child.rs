@@ -138,9 +138,10 @@ impl Child {
     }
 }
 
-async fn feed(mut stdin: impl AsyncWrite + Unpin, mut frames: mpsc::Receiver<Bytes>) {
+async fn feed(stdin: impl AsyncWrite + Unpin, mut frames: mpsc::Receiver<Bytes>) {
+    let mut stdin = lines::Writer::new(stdin);
     while let Some(frame) = frames.recv().await {
-        if lines::write(&mut stdin, frame).await.is_err() {
+        if stdin.write(frame, !frames.is_empty()).await.is_err() {
             return;
         }
     }

@@ -3,7 +3,7 @@
 use std::io;
 
 use bytes::{Buf, Bytes, BytesMut};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
 
 use super::{Received, one_line};
 use crate::mcp::{Skim, Skimmer};
@@ -72,9 +72,23 @@ impl Lines {
     }
 }
 
-pub(super) async fn write(output: &mut (impl AsyncWrite + Unpin), frame: Bytes) -> io::Result<()> {
-    output.write_all_buf(&mut Buf::chain(one_line(frame), &b"\n"[..])).await?;
-    output.flush().await
+/// Small frames that wait together leave in one write, as waking the reader costs more than a call.
+pub(super) struct Writer<W>(BufWriter<W>);
+
+impl<W: AsyncWrite + Unpin> Writer<W> {
+    pub(super) fn new(output: W) -> Self {
+        Self(BufWriter::new(output))
+    }
+
+    /// With `more_follows`, the frame may stay here until the next write or flush.
+    pub(super) async fn write(&mut self, frame: Bytes, more_follows: bool) -> io::Result<()> {
+        self.0.write_all_buf(&mut Buf::chain(one_line(frame), &b"\n"[..])).await?;
+        if more_follows { Ok(()) } else { self.flush().await }
+    }
+
+    pub(super) async fn flush(&mut self) -> io::Result<()> {
+        self.0.flush().await
+    }
 }
 
 #[cfg(test)]
@@ -134,7 +148,10 @@ mod tests {
     #[tokio::test]
     async fn a_carriage_return_cannot_start_a_second_message() {
         let mut written = Vec::new();
-        write(&mut written, "{\"a\":\r{\"method\":\"x\"}\r\n}\n".into()).await.unwrap();
+        Writer::new(&mut written)
+            .write("{\"a\":\r{\"method\":\"x\"}\r\n}\n".into(), false)
+            .await
+            .unwrap();
         assert_eq!(written, b"{\"a\": {\"method\":\"x\"}  }\n");
     }
 }

@@ -120,11 +120,13 @@ async fn act(wire: &Wire, admission: Admission) {
 
 /// Returns the server's exit code, or nothing if the client stopped reading.
 async fn write_to_client(mut outbound: mpsc::Receiver<Outbound>) -> Option<u8> {
-    let mut output = platform::stdout();
+    let mut output = lines::Writer::new(platform::stdout());
     loop {
         match outbound.recv().await? {
-            Outbound::Frame(delivery) => lines::write(&mut output, delivery.frame).await.ok()?,
-            Outbound::Exited(code) => return Some(code),
+            Outbound::Frame(delivery) => {
+                output.write(delivery.frame, !outbound.is_empty()).await.ok()?
+            }
+            Outbound::Exited(code) => return output.flush().await.ok().map(|()| code),
         }
     }
 }
