@@ -62,7 +62,7 @@ pub(crate) fn run(options: &Options) -> Result<ExitCode> {
             0,
         );
         while replay.child.try_wait()?.is_none() {
-            peak = replay.memory("status", "VmHWM:").unwrap_or(peak);
+            peak = peak.max(replay.memory("status", "VmHWM:").unwrap_or(0));
             thread::sleep(Duration::from_millis(20));
         }
         let (seconds, mut said) = (started.elapsed().as_secs_f64(), String::new());

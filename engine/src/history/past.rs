@@ -131,9 +131,8 @@ impl<'a> Past<'a> {
             }
             _ => {}
         }
-        let whole_outcome = outcome
-            .and_then(|outcome| Json::parse(outcome.as_bytes(), Strictness::LENIENT).ok())
-            .unwrap_or(Json::NULL);
+        let (whole_outcome, [ending, result_bytes]) =
+            outcome.and_then(read_outcome).unwrap_or((Json::NULL, [own_outcome, result_bytes]));
         let recorded = word(reason).map(|reason| Recorded {
             reason,
             matched,
@@ -141,13 +140,8 @@ impl<'a> Past<'a> {
             hashes: [request_hash, policy_hash, provenance_id],
             place: [stream, seq],
             charged,
-            outcome: label(whole_outcome.get("outcome").unwrap_or(own_outcome)),
-            result_bytes: whole_outcome
-                .get("result_bytes")
-                .unwrap_or(result_bytes)
-                .text()
-                .parse()
-                .unwrap_or(0),
+            outcome: label(ending),
+            result_bytes: result_bytes.text().parse().unwrap_or(0),
             whole_outcome,
         });
         let method = match method.as_str().as_deref() {
@@ -277,6 +271,19 @@ impl<'a> Recorded<'a> {
     pub(super) fn result_findings(&self) -> Json<'a> {
         self.whole_outcome.get("findings").unwrap_or(Json::NULL)
     }
+}
+
+/// With its `outcome` and its `result_bytes`.
+fn read_outcome(record: &str) -> Option<(Json<'_>, [Json<'_>; 2])> {
+    let [mut outcome, mut result_bytes] = [Json::NULL; 2];
+    let whole = Json::parse_outline(record.as_bytes(), Strictness::LENIENT, |depth, key, value| {
+        match (depth, &*key) {
+            (1, "outcome") => outcome = value,
+            (1, "result_bytes") => result_bytes = value,
+            _ => {}
+        }
+    });
+    Some((whole.ok()?, [outcome, result_bytes]))
 }
 
 fn word<T: DeserializeOwned>(value: Json<'_>) -> Option<T> {

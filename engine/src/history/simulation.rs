@@ -29,11 +29,13 @@ impl<T: Default> Recent<T> {
     }
 
     pub(super) fn of(&mut self, name: &str) -> &mut T {
-        let known = self.older.remove(name);
+        let mut known = None;
         if self.newer.len() >= self.limit && !self.newer.contains_key(name) {
+            known = self.older.remove(name);
             self.older = std::mem::take(&mut self.newer);
         }
-        self.newer.entry(name.into()).or_insert_with(|| known.unwrap_or_default())
+        let older = || known.or_else(|| self.older.remove(name)).unwrap_or_default();
+        self.newer.entry(name.into()).or_insert_with(older)
     }
 }
 

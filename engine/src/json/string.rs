@@ -23,9 +23,9 @@ pub(super) fn end(bytes: &[u8], at: usize) -> Option<usize> {
     short_end(bytes, at).or_else(|| long_end(bytes, at))
 }
 
-/// Most strings are keys and short values, which are not worth the choice of vectors.
+/// Only for a short string with no escapes. Most are such, and are not worth the choice of vectors.
 #[inline]
-fn short_end(bytes: &[u8], at: usize) -> Option<usize> {
+pub(super) fn short_end(bytes: &[u8], at: usize) -> Option<usize> {
     const ONES: u128 = u128::MAX / 0xff;
     let word = u128::from_le_bytes(*bytes.get(at..)?.first_chunk()?);
     // Exact up to the first byte for which it holds.

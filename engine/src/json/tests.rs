@@ -89,6 +89,18 @@ proptest! {
     }
 
     #[test]
+    fn an_object_is_refused_exactly_if_a_key_repeats(
+        keys in prop::collection::vec(("[abé]{0,5}|k{14,16}[ab]", any::<bool>()), 0..12),
+    ) {
+        let member = |(key, escaped): &(String, bool)| {
+            format!(r#""{}":{{"a":1}}"#, key.replace('a', if *escaped { r"\u0061" } else { "a" }))
+        };
+        let object = format!("{{{}}}", keys.iter().map(member).collect::<Vec<_>>().join(","));
+        let distinct: std::collections::HashSet<_> = keys.iter().map(|(key, _)| key).collect();
+        prop_assert_eq!(parse(&object).is_ok(), distinct.len() == keys.len());
+    }
+
+    #[test]
     fn different_values_have_different_digests(a in values(), b in values()) {
         let digest = |value: &Value| parse(&value.to_string()).unwrap().digest(&[]);
         prop_assert_eq!(digest(&a) == digest(&b), a == b);

@@ -46,7 +46,7 @@ impl Lines {
     }
 
     pub(super) fn of_file(path: &Path) -> Result<Self, Error> {
-        let reader = Some(BufReader::new(File::open(path).map_err(Error::reading(path))?));
+        let reader = Some(buffered(File::open(path).map_err(Error::reading(path))?));
         let waiting = vec::IntoIter::default();
         Ok(Self { waiting, reader, path: path.into(), number: 0, bytes: Vec::new() })
     }
@@ -85,7 +85,11 @@ impl Lines {
             let Some(path) = self.waiting.next() else { return Ok(None) };
             (self.path, self.number) = (path, 0);
             // A segment may have been pruned since it was listed.
-            self.reader = if_present(File::open(&self.path))?.map(BufReader::new);
+            self.reader = if_present(File::open(&self.path))?.map(buffered);
         }
     }
+}
+
+fn buffered(file: File) -> BufReader<File> {
+    BufReader::with_capacity(32 << 10, file)
 }
