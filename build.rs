@@ -8,7 +8,9 @@ const PACK_RELOCATIONS: &str = "-Wl,-z,pack-relative-relocs";
 const MERGE_EQUALS: &str = "-Wl,--icf=all,-O2";
 
 fn main() {
-    println!("cargo::rerun-if-changed=build.rs");
+    // Not this file's path, which differs between the packages that share it: a path that is not
+    // there would have them rebuilt every time.
+    println!("cargo::rerun-if-env-changed=RUSTC_LINKER");
     let builds_for_this_machine = env::var("HOST") == env::var("TARGET");
     // Older versions of glibc ignore packed relocations, and the program then crashes.
     if builds_for_this_machine && glibc_version().is_some_and(|version| version >= (2, 36)) {
