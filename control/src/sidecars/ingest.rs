@@ -12,7 +12,7 @@ use super::{leases, row, shipped::Batch};
 use crate::{
     endings,
     error::{Error, Result},
-    runs::{Progress, Source},
+    runs::Progress,
     store::{Stored, Word, sql},
     tx::{Actor, Event, Tx},
     web::{Ctx, Json, Upload},
@@ -53,14 +53,8 @@ pub(crate) async fn take_in(
     if records.first().is_some_and(|first| first.link.seq > head.seq + 1) {
         return Ok(Receipt { shipped: head.seq });
     }
-    let source = Source {
-        id: &sidecar.id,
-        agent_id: &sidecar.agent_id,
-        run_id: &sidecar.run_id,
-        driven: sidecar.driven,
-    };
     let mut batch =
-        Batch::new(source, sidecar.usage, Progress::of(&mut *tx, &sidecar.run_id).await?);
+        Batch::new(sidecar.source(), sidecar.usage, Progress::of(&mut *tx, &sidecar.run_id).await?);
     for record in records.iter().skip_while(|record| record.link.seq <= sidecar.shipped) {
         if state != SidecarState::Live {
             return Err(Error::conflict("this journal has ended"));

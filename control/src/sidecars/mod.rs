@@ -101,6 +101,10 @@ pub(crate) struct Row {
 }
 
 impl Row {
+    fn source(&self) -> Source<'_> {
+        Source { id: &self.id, agent_id: &self.agent_id, run_id: &self.run_id, driven: self.driven }
+    }
+
     pub(crate) async fn check_lease(&self, tx: &mut Tx) -> Result<()> {
         if self.driven { queue::check_gate(tx, &self.run_id, &self.id).await } else { Ok(()) }
     }
@@ -155,12 +159,7 @@ async fn claim_approval(ctx: Ctx, Body(claim): Body<Claim, 8>) -> Result<Json<Ap
     let mut tx = ctx.begin().await?;
     let (claim_id, sidecar) = (claimant(&ctx, &claim.claim_id), row(&mut tx, ctx.id()).await?);
     sidecar.check_lease(&mut tx).await?;
-    let source = Source {
-        id: ctx.id(),
-        agent_id: &sidecar.agent_id,
-        run_id: &sidecar.run_id,
-        driven: sidecar.driven,
-    };
-    let answer = join_or_open(&mut tx, Actor::of(&ctx), source, claim, Some(claim_id)).await?;
+    let answer =
+        join_or_open(&mut tx, Actor::of(&ctx), sidecar.source(), claim, Some(claim_id)).await?;
     tx.commit().await.map(|()| Json(answer))
 }
