@@ -131,8 +131,9 @@ impl<'a> Past<'a> {
             }
             _ => {}
         }
+        let own = [own_outcome, result_bytes];
         let (whole_outcome, [ending, result_bytes]) =
-            outcome.and_then(read_outcome).unwrap_or((Json::NULL, [own_outcome, result_bytes]));
+            outcome.and_then(|record| read_outcome(record, own)).unwrap_or((Json::NULL, own));
         let recorded = word(reason).map(|reason| Recorded {
             reason,
             matched,
@@ -273,9 +274,9 @@ impl<'a> Recorded<'a> {
     }
 }
 
-/// With its `outcome` and its `result_bytes`.
-fn read_outcome(record: &str) -> Option<(Json<'_>, [Json<'_>; 2])> {
-    let [mut outcome, mut result_bytes] = [Json::NULL; 2];
+/// With its `outcome` and its `result_bytes`, or the call's `own` for one that it lacks.
+fn read_outcome<'a>(record: &'a str, own: [Json<'a>; 2]) -> Option<(Json<'a>, [Json<'a>; 2])> {
+    let [mut outcome, mut result_bytes] = own;
     let whole = Json::parse_outline(record.as_bytes(), Strictness::LENIENT, |depth, key, value| {
         match (depth, &*key) {
             (1, "outcome") => outcome = value,
