@@ -30,13 +30,13 @@ pub(crate) fn level() -> Level {
     Level::new()
 }
 
-/// Past its end the text reads as `padding`.
+/// Past its end the text reads as zeros.
 #[inline(always)]
-pub(crate) fn load<S: Simd>(simd: S, text: &[u8], at: usize, padding: u8) -> Block<S> {
+pub(crate) fn load<S: Simd>(simd: S, text: &[u8], at: usize) -> Block<S> {
     let rest = text.get(at..).unwrap_or_default();
     match rest.first_chunk() {
         Some(block) => Block::load_array_ref(simd, block),
-        None => Block::load_array(simd, padded(rest, padding)),
+        None => Block::load_array(simd, padded(rest, 0)),
     }
 }
 
@@ -83,11 +83,11 @@ pub(crate) fn for_each<S: Simd>(
             None => &padded(rest, b' '),
         };
         let seen = [
-            load(simd, bytes, 0, 0),
-            load(simd, bytes, 1, 0),
-            load(simd, bytes, 2, 0),
-            load(simd, bytes, 3, 0),
-            load(simd, bytes, 4, 0),
+            load(simd, bytes, 0),
+            load(simd, bytes, 1),
+            load(simd, bytes, 2),
+            load(simd, bytes, 3),
+            load(simd, bytes, 4),
         ];
         for at in places(start, test(seen).to_bitmask()) {
             visit(at);

@@ -101,7 +101,7 @@ impl<'a, F: FnMut(usize, Cow<'a, str>, Json<'a>)> Checker<'a, F> {
     fn member(&mut self, at: usize, depth: usize, outlined: bool, sieve: &mut KeySieve) -> End {
         let (bytes, inside) = (self.text.as_bytes(), self.after(at, b'"')?);
         let plain_end = string::short_end(bytes, inside);
-        let key_end = plain_end.map_or_else(|| string::checked_end(bytes, inside), Ok)?;
+        let key_end = plain_end.map_or_else(|| string::long_checked_end(bytes, inside), Ok)?;
         let start = self.skip_blanks(self.after(self.skip_blanks(key_end), b':')?);
         let end = self.value(start, depth, outlined)?;
         if outlined || self.strictness.unique_keys {

@@ -40,7 +40,7 @@ fn long_end(bytes: &[u8], at: usize) -> Option<usize> {
     widest!(simd => {
         let mut escapes = Escapes::default();
         for start in (at..bytes.len()).step_by(BLOCK) {
-            let block = lanes::load(simd, bytes, start, 0);
+            let block = lanes::load(simd, bytes, start);
             let quotes = is(block, b'"').to_bitmask() & !escapes.letters_in(block);
             if let Some(quote) = places(start, quotes).next() {
                 return Some(quote + 1);
@@ -50,12 +50,12 @@ fn long_end(bytes: &[u8], at: usize) -> Option<usize> {
     })
 }
 
-fn long_checked_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
+pub(super) fn long_checked_end(bytes: &[u8], at: usize) -> Result<usize, usize> {
     widest!(simd => {
         let mut escapes = Escapes::default();
         for start in (at..bytes.len()).step_by(BLOCK) {
             // The zeros that pad the last block count as control characters, which ends the search.
-            let block = lanes::load(simd, bytes, start, 0);
+            let block = lanes::load(simd, bytes, start);
             let letters = escapes.letters_in(block);
             let stops = is(block, b'"').to_bitmask() & !letters | block.simd_lt(0x20).to_bitmask();
             let before_stop = stops.wrapping_sub(1) & !stops;
@@ -79,7 +79,7 @@ fn for_each_unusual_escape(bytes: &[u8], visit: &mut dyn FnMut(usize)) {
     widest!(simd => {
         let mut escapes = Escapes::default();
         for start in (0..bytes.len()).step_by(BLOCK) {
-            let block = lanes::load(simd, bytes, start, 0);
+            let block = lanes::load(simd, bytes, start);
             for letter in places(start, escapes.letters_in(block) & !is_usual(block).to_bitmask()) {
                 visit(letter);
             }
@@ -154,7 +154,7 @@ fn undo_escapes(inside: &str) -> String {
 #[inline(always)]
 fn undo_usual_escapes<S: Simd>(simd: S, rest: &[u8]) -> (Block<S>, usize, usize) {
     // No escape has a zero for its letter.
-    let block = lanes::load(simd, rest, 0, 0);
+    let block = lanes::load(simd, rest, 0);
     let openers = without_escaped(is(block, b'\\').to_bitmask());
     let stops = openers & !(is_usual(block).to_bitmask() >> 1);
     let (mut plain, letters) = (block, Matches::from_bitmask(simd, openers << 1));

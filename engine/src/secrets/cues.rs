@@ -31,7 +31,7 @@ impl Classes {
         if start >= text.len() {
             return Self::default();
         }
-        let bytes = lanes::load(simd, text, start, 0);
+        let bytes = lanes::load(simd, text, start);
         let (digit, capital) = (between(bytes, b'0', b'9'), between(bytes, b'A', b'Z'));
         let (lower, dash) = (between(bytes, b'a', b'z'), is(bytes, b'-'));
         let symbol = dash | is(bytes, b'_') | is(bytes, b'+') | is(bytes, b'/');

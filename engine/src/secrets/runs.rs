@@ -16,7 +16,7 @@ fn alphanumeric<S: Simd>(bytes: Block<S>) -> Matches<S> {
 pub(super) fn length(text: &[u8]) -> usize {
     let mut start = 0;
     widest!(simd => loop {
-        let bytes = lanes::load(simd, text, start, 0);
+        let bytes = lanes::load(simd, text, start);
         // One bit tells `+` from `/`.
         let base64 = alphanumeric(bytes) | is(bytes | 4, b'/') | is(bytes, b'-') | is(bytes, b'_');
         if let Some(end) = places(start, !base64.to_bitmask()).next() {
@@ -29,8 +29,8 @@ pub(super) fn length(text: &[u8]) -> usize {
 /// Whether the first 96 bytes have six letters or digits in a row.
 pub(super) fn has_long_part(text: &[u8]) -> bool {
     let all = widest!(simd => {
-        u128::from(alphanumeric(lanes::load(simd, text, BLOCK, 0)).to_bitmask() as u32) << BLOCK
-            | u128::from(alphanumeric(lanes::load(simd, text, 0, 0)).to_bitmask())
+        u128::from(alphanumeric(lanes::load(simd, text, BLOCK)).to_bitmask() as u32) << BLOCK
+            | u128::from(alphanumeric(lanes::load(simd, text, 0)).to_bitmask())
     });
     [1, 2, 2].iter().fold(all, |run, shift| run & run >> shift) != 0
 }
@@ -46,7 +46,7 @@ struct Places {
 impl Places {
     #[inline(always)]
     fn of<S: Simd>(simd: S, text: &[u8], start: usize) -> Self {
-        let bytes = lanes::load(simd, text, start, 0);
+        let bytes = lanes::load(simd, text, start);
         // The symbols stand for 62 and 63, which fail all three tests alike.
         let mut value = Block::splat(simd, 63);
         for (first, last, its_value) in [(b'A', b'Z', 0), (b'a', b'z', 26), (b'0', b'9', 52)] {
@@ -70,6 +70,9 @@ pub(super) fn for_each_text_start(text: &[u8], length: usize, mut visit: impl Fn
 #[inline(always)]
 fn find_text_starts<S: Simd>(simd: S, text: &[u8], length: usize, visit: &mut dyn FnMut(usize)) {
     let starts = (length + 1).saturating_sub(PATTERN_LENGTH);
+    if starts == 0 {
+        return;
+    }
     let mut here = Places::of(simd, text, 0);
     for start in (0..starts).step_by(BLOCK) {
         let next = if start + BLOCK < length {

@@ -33,8 +33,8 @@ static ENDINGS: [bool; 4096] = {
 pub(super) fn for_each(text: &[u8], visit: &mut dyn FnMut(Anchor, usize)) {
     // No anchor is the first byte, so each block has a byte before it.
     widest!(simd => for start in (1..text.len()).step_by(BLOCK) {
-        let before = lanes::load(simd, text, start - 1, 0);
-        let here = lanes::load(simd, text, start, 0);
+        let before = lanes::load(simd, text, start - 1);
+        let here = lanes::load(simd, text, start);
         let commands = is(here, b'|')
             | is(before, b' ') & (is(here, b'-') | is(here, b'$'))
             | is(before, b'>') & is(here, b'&');
